@@ -1,0 +1,73 @@
+"""Ask a small dynamical system what it does across its parameters."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jaxdyn import models, plot
+    from jaxdyn.analysis.basins import basins
+    from jaxdyn.analysis.bifurcation import bifurcation
+    from jaxdyn.analysis.fixed_points import fixed_points
+    from jaxdyn.analysis.orbit import orbit
+    from jaxdyn.analysis.phase_portrait import phase_portrait
+    from jaxdyn.analysis.stability import stability
+    from jaxdyn.analysis.summary import shares
+    from jaxdyn.analysis.sweep import sweep
+    from jaxdyn.engine.files import load, save
+    from jaxdyn.errors import InputError, StepSizeWarning
+    from jaxdyn.model import Model, continuous, discrete, ratio
+
+# Names load on first use, so that `jaxdyn --help` never waits for JAX.
+_HOMES = {
+    "InputError": "errors",
+    "Model": "model",
+    "StepSizeWarning": "errors",
+    "basins": "analysis.basins",
+    "bifurcation": "analysis.bifurcation",
+    "continuous": "model",
+    "discrete": "model",
+    "fixed_points": "analysis.fixed_points",
+    "load": "engine.files",
+    "orbit": "analysis.orbit",
+    "phase_portrait": "analysis.phase_portrait",
+    "ratio": "model",
+    "save": "engine.files",
+    "shares": "analysis.summary",
+    "stability": "analysis.stability",
+    "sweep": "analysis.sweep",
+}
+
+__all__ = [
+    "InputError",
+    "Model",
+    "StepSizeWarning",
+    "basins",
+    "bifurcation",
+    "continuous",
+    "discrete",
+    "fixed_points",
+    "load",
+    "models",
+    "orbit",
+    "phase_portrait",
+    "plot",
+    "ratio",
+    "save",
+    "shares",
+    "stability",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"jaxdyn.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"jaxdyn.{name}")
+    raise AttributeError(f"module 'jaxdyn' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Grids, rounds, devices and storage. Nothing here knows a particular model."""

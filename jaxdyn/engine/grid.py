@@ -1,0 +1,126 @@
+"""The cells of a sweep, made on demand so that the grid is never built whole."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdyn.errors import InputError, match_name
+from jaxdyn.kernels.system import DT, System
+from jaxdyn.model import finite_array
+
+MAX_CELLS = 10**10
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Every combination of the `axes`' values, with the names in `held` fixed."""
+
+    system: System
+    axes: Arrays
+    held: Arrays
+
+    @classmethod
+    def of(
+        cls, system: System, vary: Mapping[str, Any] | None, at: Mapping[str, Any] | None
+    ) -> "Grid":
+        """Check a user's `vary` and `at` against the model."""
+        model = system.model
+        shapes = {name: value.shape for name, value in model.params.items()}
+        shapes |= dict(zip(system.names, system.shapes, strict=True))
+        axes = {
+            name: _axis(name, values)
+            for name, values in _by_name("vary", vary, shapes, model.name).items()
+        }
+        held = {
+            name: _held(name, value, shapes[name])
+            for name, value in _by_name("at", at, shapes, model.name).items()
+        }
+        if both := [name for name in axes if name in held]:
+            raise InputError(f"{both[0]} is both varied and held; take it out of `vary` or `at`")
+        grid = cls(system, axes, held)
+        if grid.size > MAX_CELLS:
+            raise InputError(
+                f"the grid has {grid.size:.3g} cells and the limit is {MAX_CELLS:.0e}; "
+                f"use fewer values per axis"
+            )
+        return grid
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def cells(self, index: np.ndarray) -> tuple[tuple[np.ndarray, ...], Arrays]:
+        """The starts and parameters of the cells at the flat `index`, cells on the last axis."""
+        system, model = self.system, self.system.model
+        positions = np.unravel_index(index, self.shape) if self.axes else ()
+        given = {name: value[..., None] for name, value in (model.params | self.held).items()}
+        given |= {name: self.axes[name][i] for name, i in zip(self.axes, positions, strict=True)}
+
+        def spread(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+            return np.broadcast_to(value, (*shape, len(index)))
+
+        params = {name: spread(given[name], value.shape) for name, value in model.params.items()}
+        if model.is_flow:
+            params[DT] = spread(model.dt, ())
+        if any(map(callable, model.state.values())) and params:
+            with jax.enable_x64(True):
+                starts = list(map(np.asarray, _compiled_starts(system)(params)))
+        else:
+            with jax.enable_x64(True):
+                starts = [
+                    np.asarray(start(None) if callable(start) else start, float)[..., None]
+                    for start in model.state.values()
+                ]
+        state = tuple(
+            spread(given.get(name, start), shape)
+            for name, start, shape in zip(system.names, starts, system.shapes, strict=True)
+        )
+        return state, params
+
+
+@lru_cache(maxsize=32)
+def _compiled_starts(system: System) -> Any:
+    return jax.jit(jax.vmap(system.start, in_axes=-1, out_axes=-1))
+
+
+def _by_name(what: str, given: Any, known: Iterable[str], owner: str) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(f'{what} must be a dictionary, such as {{"r": ...}}; got {given!r}')
+    named = {match_name(name, known, owner): value for name, value in given.items()}
+    if len(named) < len(given):
+        raise InputError(f"{what} gives one name twice, in {', '.join(given)}; keep one")
+    return named
+
+
+def _axis(name: str, values: Any) -> np.ndarray:
+    axis = finite_array(f"the values of {name}", values)
+    if axis.ndim != 1 or not axis.size:
+        got = "none" if not axis.size else f"shape {axis.shape}" if axis.ndim else "a bare number"
+        raise InputError(
+            f"varying {name} takes a list of values, such as np.linspace(0, 1, 100); got {got}. "
+            f"To hold it at one value, use `at`"
+        )
+    return axis
+
+
+def _held(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = finite_array(name, value)
+    if array.ndim and array.shape != shape:
+        expected = f"one number or an array of shape {shape}" if shape else "one number"
+        raise InputError(
+            f"`at` takes {expected} for {name}; got shape {array.shape}. To try several, use `vary`"
+        )
+    return np.broadcast_to(array, shape)

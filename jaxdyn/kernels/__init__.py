@@ -1,0 +1,1 @@
+"""Pure JAX for one cell: no I/O and no threads."""

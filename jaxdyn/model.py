@@ -1,0 +1,195 @@
+"""What a model is: one pure function, with named starts and parameters."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdyn.errors import InputError, match_name, positive_number, unknown
+
+State = tuple[jax.Array, ...]
+Params = Mapping[str, jax.Array]
+Rule = Callable[["Values", "Values"], Any]
+
+METHOD_ORDERS = {"rk4": 4, "euler": 1}
+
+
+class Values:
+    """The `s` or `p` that a model receives: `s.x`, `s["x"]` and `x, y = s` all work."""
+
+    def __init__(self, kind: str, owner: str, values: Mapping[str, Any]) -> None:
+        self.__dict__.update(_kind=kind, _owner=owner, _values=values)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[match_name(name, self._values, self._owner, self._kind)]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise InputError(
+            f"a {self._kind} cannot be assigned to; "
+            f"write `new_{name} = ...` and return the new values"
+        )
+
+    __setitem__ = __setattr__
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._values.values())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A map or a flow. Make one with `discrete` or `continuous`; calling it calls the function."""
+
+    function: Rule
+    name: str
+    state: Mapping[str, Any]
+    params: Mapping[str, np.ndarray]
+    populations: tuple[str, ...] = ()
+    extinct_below: float = 1e-6
+    extinct_together: bool = False
+    observables: Mapping[str, Rule] = field(default_factory=dict)
+    bounds: Mapping[str, Any] = field(default_factory=dict)
+    source: str = ""
+    dt: float | None = None
+    method: str = "rk4"
+    origin: str = ""  # the "file.py:name" that it was loaded from
+
+    @property
+    def is_flow(self) -> bool:
+        return self.dt is not None
+
+    def __call__(self, s: Values, p: Values) -> Any:
+        return self.function(s, p)
+
+    def __repr__(self) -> str:
+        kind = "flow" if self.is_flow else "map"
+        return f"<{kind} {self.name} of {', '.join(self.state)}; {', '.join(self.params)}>"
+
+
+def discrete(
+    *,
+    state: Mapping[str, Any],
+    params: Mapping[str, Any] | None = None,
+    populations: Sequence[str] = (),
+    extinct_below: float = 1e-6,
+    extinct_together: bool = False,
+    observables: Mapping[str, Rule] | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    name: str | None = None,
+    source: str = "",
+) -> Callable[[Rule], Model]:
+    """Make a map from `f(s, p)`, which returns the next value of each state variable, in order.
+
+    Args:
+        state: The start of each variable: a number, an array, or a function of `p`.
+        params: The default of each parameter.
+        populations: The variables that are set to 0 when they fall below `extinct_below`.
+        extinct_below: The extinction threshold.
+        extinct_together: Apply the threshold only when all populations are below it.
+        observables: Functions `g(s, p)` whose means a sweep reports.
+        bounds: Where to look for fixed points: `(low, high)` or a function of `p`, per variable.
+        name: What results call the model; by default, the function's name.
+        source: Where the equations come from.
+    """
+    starts = {
+        key: start if callable(start) else finite_array(f"the start of {key}", start)
+        for key, start in _named("state", state).items()
+    }
+    defaults = {
+        key: finite_array(f"parameter {key}", value)
+        for key, value in _named("params", params or {}).items()
+    }
+    if not starts:
+        raise InputError('a model needs a state variable, such as state={"x": 0.5}')
+    if shared := sorted(starts.keys() & defaults.keys()):
+        raise InputError(f"{shared[0]!r} is both a state variable and a parameter; rename one")
+    living = (populations,) if isinstance(populations, str) else tuple(populations)
+    for key in (*living, *(bounds or {})):
+        if key not in starts:
+            raise unknown("state variable", key, starts, "populations and bounds")
+    threshold = 0.0 if extinct_below == 0 else positive_number("extinct_below", extinct_below)
+
+    def decorate(function: Rule) -> Model:
+        return Model(
+            function=function,
+            name=name or str(getattr(function, "__name__", "model")),
+            state=starts,
+            params=defaults,
+            populations=tuple(key for key in starts if key in living),
+            extinct_below=threshold,
+            extinct_together=extinct_together,
+            observables=checked_observables(observables or {}, starts),
+            bounds=dict(bounds or {}),
+            source=source,
+        )
+
+    return decorate
+
+
+def continuous(*, dt: float = 0.01, method: str = "rk4", **options: Any) -> Callable[[Rule], Model]:
+    """Make a flow from `f(s, p)`, which returns the time derivative of each state variable.
+
+    It is stepped by `dt` with `method`, "rk4" or "euler". Other options are those of `discrete`.
+    """
+    as_map = discrete(**options)
+    return lambda function: _as_flow(as_map(function), dt, method)
+
+
+def with_stepping(model: Model, dt: float | None, method: str | None) -> Model:
+    """`model` with one run's choice of step size and method."""
+    if model.is_flow:
+        return _as_flow(model, model.dt if dt is None else dt, method or model.method)
+    if dt is not None or method is not None:
+        raise InputError(f"{model.name} is a map, so it has no dt or method; leave them out")
+    return model
+
+
+def _as_flow(model: Model, dt: Any, method: str) -> Model:
+    if method not in METHOD_ORDERS:
+        raise unknown("method", method, METHOD_ORDERS)
+    return replace(model, dt=positive_number("dt", dt), method=method)
+
+
+def ratio(numerator: Any, denominator: Any) -> jax.Array:
+    """`numerator / denominator`, but 0, with a finite derivative, where the denominator is 0."""
+    empty = denominator == 0
+    return jnp.where(empty, 0.0, numerator / jnp.where(empty, 1.0, denominator))
+
+
+def finite_array(what: str, value: Any) -> np.ndarray:
+    """`value` as float64, refusing text, complex numbers, NaN and infinity."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufO":
+            raise TypeError
+        array = array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a real number or an array of them; got {value!r}") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} must be finite; got {value!r}")
+    return array
+
+
+def checked_observables(observables: Any, state: Mapping[str, Any]) -> dict[str, Rule]:
+    for key, function in _named("observables", observables).items():
+        if key in state:
+            raise InputError(f"{key!r} is both a state variable and an observable; rename one")
+        if not callable(function):
+            raise InputError(f"observable {key} must be a function such as `lambda s, p: s.x ** 2`")
+    return dict(observables)
+
+
+def _named(what: str, values: Any) -> Mapping[str, Any]:
+    if not isinstance(values, Mapping):
+        raise InputError(f'{what} must be a dictionary, such as {{"x": ...}}; got {values!r}')
+    for key in values:
+        if not (isinstance(key, str) and key.isidentifier()) or key.startswith("_"):
+            raise InputError(f"{key!r} in {what} must be a name such as x or growth_rate")
+    return values

@@ -1,0 +1,113 @@
+"""Run a user's Python file and take a model from it."""
+
+import codecs
+import importlib
+import io
+import linecache
+import sys
+import tokenize
+from contextlib import redirect_stdout
+from dataclasses import replace
+from importlib.machinery import SourceFileLoader
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any
+
+import jax
+
+from jaxdyn.errors import InputError, unknown
+from jaxdyn.mistakes import explained
+from jaxdyn.model import Model
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def split_path(text: str) -> tuple[Path, str] | None:
+    """The file and model name in `file.py:name` or `file.py`; None if `text` is neither."""
+    path, _, name = (text, "", "") if text.lower().endswith(".py") else text.rpartition(":")
+    return (Path(path).expanduser(), name.strip()) if path.lower().endswith(".py") else None
+
+
+def model_from_file(path: Path, name: str) -> Model:
+    if not path.is_file():
+        raise InputError(f"there is no model file {path}; `jaxdyn new {path.name}` writes a starter")
+    found = {key: value for key, value in _run(path).items() if isinstance(value, Model)}
+    if name and name not in found:
+        raise unknown("model", name, found, str(path))
+    if not name:
+        here = {key: model for key, model in found.items() if _home(model) == path.stem} or found
+        if not here:
+            raise InputError(f"{path} has no model; put @jd.discrete(...) above its function")
+        name = next(iter(here))
+        if len(set(here.values())) > 1:
+            raise InputError(f"{path} has models {', '.join(here)}; name one, as in {path}:{name}")
+    return replace(found[name], origin=f"{path}:{name}")
+
+
+def _home(model: Model) -> str:
+    return getattr(model.function, "__module__", "").removeprefix("jaxdyn_file_")
+
+
+def decode(data: bytes) -> str:
+    """Python source as editors save it: by its mark or declaration, else UTF-8 or Windows-1252."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding or tokenize.detect_encoding(io.BytesIO(data).readline)[0])
+    except (SyntaxError, UnicodeDecodeError):
+        text = data.decode("cp1252", errors="replace")
+    return io.StringIO(text, newline=None).read().rstrip("\x1a")
+
+
+class _TolerantLoader(SourceFileLoader):
+    """Reads any encoding, and skips the bytecode cache, which misses edits within a second."""
+
+    def get_code(self, fullname: str) -> CodeType:
+        text = decode(self.get_data(self.path))
+        linecache.cache[self.path] = (len(text), None, text.splitlines(keepends=True), self.path)
+        return compile(text, self.path, "exec")
+
+
+class _Neighbours:
+    """An import hook for the files beside a model."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        spec = importlib.machinery.PathFinder.find_spec(name, path or [str(self.folder)])
+        if spec is None or not self.holds(spec.origin):
+            return spec
+        if isinstance(spec.loader, SourceFileLoader):
+            spec.loader = _TolerantLoader(name, spec.loader.path)
+        return spec
+
+    def holds(self, file: str | None) -> bool:
+        return file is not None and Path(file).is_relative_to(self.folder)
+
+
+def _run(path: Path) -> dict[str, Any]:
+    path = path.resolve()
+    module = ModuleType(f"jaxdyn_file_{path.stem}")
+    module.__file__ = str(path)
+    neighbours = _Neighbours(path.parent)
+    sys.modules[module.__name__] = module
+    sys.meta_path.append(neighbours)  # last, so that a file beside it cannot shadow a library
+    importlib.invalidate_caches()
+    try:
+        # Standard output is kept for results, and the file's constants keep all their digits.
+        with explained(), redirect_stdout(sys.stderr), jax.enable_x64(True):
+            exec(_TolerantLoader(module.__name__, str(path)).get_code(path.stem), vars(module))
+    finally:
+        sys.meta_path.remove(neighbours)
+        # Forgotten, so that the next load sees edits and another folder's files of the same name.
+        for key, loaded in list(sys.modules.items()):
+            if loaded is module or isinstance(getattr(loaded, "__loader__", None), _TolerantLoader):
+                del sys.modules[key]
+    return vars(module)
