@@ -158,9 +158,20 @@ def _as_flow(model: Model, dt: Any, method: str) -> Model:
 
 
 def ratio(numerator: Any, denominator: Any) -> jax.Array:
-    """`numerator / denominator`, but 0, with a finite derivative, where the denominator is 0."""
-    empty = denominator == 0
-    return jnp.where(empty, 0.0, numerator / jnp.where(empty, 1.0, denominator))
+    """`numerator / denominator`, but 0, with derivative 0, where the denominator is 0."""
+    return _ratio(1.0 * numerator, 1.0 * denominator)
+
+
+@jax.custom_jvp
+def _ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    return jnp.where(denominator == 0, 0.0, jnp.divide(numerator, denominator))
+
+
+@_ratio.defjvp
+def _ratio_derivative(values: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    # JAX's own rule squares the denominator, which underflows as a population fades.
+    quotient = _ratio(*values)
+    return quotient, _ratio(tangents[0] - quotient * tangents[1], values[1])
 
 
 def finite_array(what: str, value: Any) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxdyn import __version__
 from jaxdyn.engine.grid import Grid
 from jaxdyn.errors import InputError
 from jaxdyn.kernels.system import Shape
+from jaxdyn.model import Model
 
 FORMAT_VERSION = 1
 
@@ -33,6 +34,7 @@ def attributes(analysis: str, grid: Grid, **settings: Any) -> dict[str, Any]:
         "model_fingerprint": grid.system.fingerprint,
         "state": " ".join(model.state),
         "populations": " ".join(model.populations),
+        "extinction": extinction_rule(model),
         "vary": " ".join(grid.axes),
         "at": json.dumps(at, ensure_ascii=False),
         "held": " ".join(grid.held),
@@ -55,3 +57,9 @@ def refuse_clashes(users_names: Iterable[str], results_names: Iterable[str]) -> 
         raise InputError(
             f"the result has its own {clashes[0]!r}; give the model's {clashes[0]} another name"
         )
+
+
+def extinction_rule(model: Model) -> str:
+    if not model.populations:
+        return "none"
+    return f"{'all together' if model.extinct_together else 'each'} below {model.extinct_below!r}"

@@ -1,0 +1,35 @@
+"""A sweep in a few numbers."""
+
+import numpy as np
+import xarray as xr
+
+from jaxdyn.regimes import REGIME_NAMES
+
+
+def shares(result: xr.Dataset) -> dict[str, float]:
+    """The share of the cells in each regime that occurs."""
+    codes = result["regime"].values
+    counts = (np.count_nonzero(codes == code) for code in range(len(REGIME_NAMES)))
+    return {name: int(n) / codes.size for name, n in zip(REGIME_NAMES, counts, strict=True) if n}
+
+
+def summary(result: xr.Dataset, seconds: float | None = None) -> str:
+    """The closing summary of a whole, finished sweep."""
+    attrs, cells = result.attrs, result["regime"].size
+    time = "" if seconds is None else f" in {seconds:.1f} s"
+    lines = [f"{attrs['model']}: {cells:,} cells on {attrs['device']}, {attrs['precision']}{time}"]
+    lines += [
+        f"  {name:<14}{count / cells:7.2%}"
+        for name in REGIME_NAMES
+        if (count := attrs[f"cells_{name}"])
+    ]
+    nominal = float(cells) * (int(attrs["transient"]) + int(attrs["steps"]))
+    executed = attrs["executed_steps"]
+    lines.append(f"  ran {executed:.3g} of {nominal:.3g} cell-steps ({executed / nominal:.1%})")
+    return "\n".join(lines + cautions(result))
+
+
+def cautions(result: xr.Dataset) -> list[str]:
+    if not (count := result.attrs.get("cells_on_unstable_cycle")):
+        return []
+    return [f"{count:,} cell(s) landed exactly on an unstable cycle; another start avoids that."]

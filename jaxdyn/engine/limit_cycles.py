@@ -1,0 +1,44 @@
+"""The period, in time, of a flow that keeps coming back to where its run ended."""
+
+import jax
+import numpy as np
+
+from jaxdyn.engine import trees
+from jaxdyn.engine.cells import Cells
+from jaxdyn.engine.job import Job
+from jaxdyn.engine.runner import Runner
+from jaxdyn.kernels.advance import Advance, Run
+from jaxdyn.kernels.returns import Returns, Section, WatchSection
+
+ENOUGH_RETURNS = 32  # a torus that comes back once by chance has drifted off long before this
+ROUND = 2048
+
+
+def flow_periods(job: Job, runner: Runner, cells: Cells) -> np.ndarray:
+    """0 where the orbit does not return at least twice, or ever fails to return on time."""
+    count = len(cells.position)
+    run = Run(cells.state, cells.peak, cells.zero_for)
+    ahead = runner.run(Advance(job.system), run, cells.params, 1).state
+    normal = jax.tree.map(
+        lambda new, old, peak: (new - old) / np.where(peak > 0, peak, 1) / np.where(peak > 0, peak, 1),
+        ahead,
+        cells.state,
+        cells.peak,
+    )
+    floor = tuple(job.closeness.settled * peak for peak in cells.peak)
+    section = Section(cells.params, cells.state, normal, floor)
+    zeros = np.zeros(count)
+    seen = Returns(cells.state, trees.zeros_like(cells.state), *[zeros] * 5, np.zeros(count, bool))
+
+    loop = WatchSection(job.system, job.closeness.section)
+    periods, index = np.zeros(count), np.arange(count)
+    for _ in range(max(job.settings.steps // ROUND, 4)):
+        seen = runner.run(loop, seen, section, ROUND)
+        regular = (seen.returns >= 2) & ~seen.missed
+        periods[index] = np.where(regular, seen.last_return / seen.returns * job.step_time, 0)
+        hopeless = seen.missed | (seen.crossings > job.settings.max_period)
+        undecided = ~hopeless & (seen.returns < ENOUGH_RETURNS)
+        if not undecided.any():
+            break
+        seen, section, index = trees.take((seen, section, index), undecided)
+    return periods

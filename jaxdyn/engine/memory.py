@@ -1,0 +1,91 @@
+"""A sweep's result gathered in memory, and the Dataset that it becomes."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from jaxdyn.engine.grid import Arrays
+from jaxdyn.engine.job import Job
+from jaxdyn.engine.rounds import Progress
+from jaxdyn.engine.tiles import Tiling
+from jaxdyn.errors import InputError
+from jaxdyn.regimes import REGIME_NAMES
+
+
+def require_memory(needed: float, fix: str) -> None:
+    """Refuse at once a result that would take more than half of the free memory."""
+    free = psutil.virtual_memory().available
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.is_file() and (limit := container.read_text().strip()).isdecimal():
+        free = min(free, int(limit))
+    if needed > free / 2:
+        raise InputError(
+            f"the result needs {needed / 1e9:.3g} GB of memory and {free / 1e9:.3g} GB is free, "
+            f"of which it may take half; {fix}"
+        )
+
+
+def result_bytes(job: Job) -> int:
+    per_cell = (np.dtype(v.dtype).itemsize * math.prod(v.shape) for v in job.variables().values())
+    return job.grid.size * sum(per_cell)
+
+
+def coordinates(job: Job) -> Arrays:
+    ranks = {"exponent": np.arange(job.settings.exponents)} if job.settings.spectrum else {}
+    return job.grid.axes | ranks
+
+
+def in_grid_order(tiling: Tiling, tile: int, results: Arrays) -> Iterator[tuple[str, np.ndarray]]:
+    """A tile's variables, shaped to fit its box."""
+    for name, values in results.items():
+        yield name, np.moveaxis(values, -1, 0).reshape(tiling.box_shape(tile) + values.shape[:-1])
+
+
+def tally(progress: Progress) -> dict[str, int]:
+    """Counts for the summary, so that a large result never has to be read back for it."""
+    counts = np.bincount(progress.results["regime"], minlength=len(REGIME_NAMES))
+    return {
+        **{f"cells_{name}": int(n) for name, n in zip(REGIME_NAMES, counts, strict=True)},
+        "cells_on_unstable_cycle": int(progress.results["on_unstable_cycle"].sum()),
+        "executed_steps": progress.executed,
+    }
+
+
+def totals(tallies: Iterable[Mapping[str, int]]) -> dict[str, int]:
+    total: dict[str, int] = {}
+    for counts in tallies:
+        total = {key: total.get(key, 0) + n for key, n in counts.items()}
+    return total
+
+
+class MemoryStore:
+    def __init__(self, job: Job, tiling: Tiling, attrs: dict[str, Any]) -> None:
+        self.tiling = tiling
+        self._tallies: dict[int, dict[str, int]] = {}
+        variables = {
+            name: ((*job.grid.axes, *v.dims), np.empty(job.grid.shape + v.shape, v.dtype), v.attrs)
+            for name, v in job.variables().items()
+        }
+        self._dataset = xr.Dataset(variables, coordinates(job), attrs)
+
+    def finished(self) -> set[int]:
+        return set(self._tallies)
+
+    def write(self, tile: int, progress: Progress) -> None:
+        for name, values in in_grid_order(self.tiling, tile, progress.results):
+            self._dataset.variables[name].data[self.tiling.box(tile)] = values
+        self._tallies[tile] = tally(progress)
+
+    def checkpoint(self, tile: int, progress: Progress) -> None:
+        """Nothing in memory outlives an interruption."""
+
+    def restore(self, tile: int) -> Progress | None:
+        return None
+
+    def result(self) -> xr.Dataset:
+        return self._dataset.assign_attrs(totals(self._tallies.values()))

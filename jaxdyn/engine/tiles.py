@@ -1,0 +1,60 @@
+"""A grid cut into tiles: runs of cells that are computed, saved and resumed together."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxdyn.engine.devices import tuning_for
+from jaxdyn.engine.job import Job
+from jaxdyn.kernels.system import Shape
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """Each tile is both a box of the grid and one unbroken range of its flat index."""
+
+    shape: Shape
+    chunks: Shape
+
+    @classmethod
+    def of(cls, job: Job, platform: str, workers: int) -> "Tiling":
+        # A CPU evens out its load over many tiles; a GPU is quickest on few large ones.
+        share = job.grid.size / (workers * (8 if platform == "cpu" else 1))
+        largest = tuning_for(platform).tile_numbers / job.weight
+        return cls.with_cells(job.grid.shape, math.ceil(min(largest, max(share, 1024 / job.weight))))
+
+    @classmethod
+    def with_cells(cls, shape: Shape, cells: int) -> "Tiling":
+        """Tiles of nearly equal size, with at most `cells` in each."""
+        chunks = []
+        for length in reversed(shape):
+            chunks.append(math.ceil(length / math.ceil(length / max(cells, 1))))
+            cells //= length
+        return cls(shape, tuple(reversed(chunks)))
+
+    @property
+    def counts(self) -> Shape:
+        return tuple(-(-length // chunk) for length, chunk in zip(self.shape, self.chunks, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def box(self, tile: int) -> tuple[slice, ...]:
+        corner = map(int, np.unravel_index(tile, self.counts))
+        return tuple(
+            slice(i * chunk, min((i + 1) * chunk, length))
+            for i, chunk, length in zip(corner, self.chunks, self.shape, strict=True)
+        )
+
+    def box_shape(self, tile: int) -> Shape:
+        return tuple(side.stop - side.start for side in self.box(tile))
+
+    def cells(self, tile: int) -> range:
+        first = int(np.ravel_multi_index([side.start for side in self.box(tile)], self.shape))
+        return range(first, first + math.prod(self.box_shape(tile)))
+
+    def scattered(self) -> list[int]:
+        """Every tile, in an order that samples the grid evenly, so that time estimates hold."""
+        golden = (math.sqrt(5) - 1) / 2
+        return np.argsort(np.arange(len(self)) * golden % 1).tolist()

@@ -1,0 +1,106 @@
+"""Repeat a one-cell update over a batch of cells and many steps.
+
+Every sweep kernel is a `Loop`. This file alone knows how to make XLA run one quickly.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxdyn.kernels.lanes import over_cells, over_lanes
+from jaxdyn.kernels.system import System
+
+Count = int | jax.Array
+
+
+@dataclass(frozen=True)
+class Loop:
+    """What one cell does with its `carry`: `update` at every step, `fold` every few."""
+
+    system: System
+    hot: ClassVar[bool] = False  # worth a longer compilation
+
+    def update(self, carry: Any, fixed: Any) -> Any:
+        raise NotImplementedError
+
+    def fold(self, carry: Any) -> Any:
+        return carry
+
+
+def iterate_static(loop: Loop, carry: Any, fixed: Any, steps: int, stride: int, unroll: int) -> Any:
+    """For GPUs, where the host would wait on every pass of a loop of unknown length."""
+    update, fold = over_cells(loop.update), over_cells(loop.fold)
+    stride = min(stride, steps)
+    assert steps % stride == 0
+
+    def block(carry: Any, _: None) -> tuple[Any, None]:
+        carry, _ = lax.scan(lambda c, _: (update(c, fixed), None), carry, None, stride, unroll=unroll)
+        return fold(carry), None
+
+    return lax.scan(block, carry, None, steps // stride)[0]
+
+
+def iterate_dynamic(
+    loop: Loop, carry: Any, fixed: Any, steps: Count, stride: Count, fused_steps: int
+) -> Any:
+    """For CPUs: one compiled program serves every step count and stride.
+
+    With `fused_steps` above 0, that many steps share one pass over the cells' memory.
+    """
+    batched = over_lanes if any(loop.system.shapes) else over_cells
+    update = jax.jit(batched(loop.update))  # traced once, however often it appears
+
+    def one_pass(carry: Any, _: None = None) -> tuple[Any, None]:
+        new = carry
+        for _step in range(fused_steps):
+            new = update(new, fixed)
+        return _in_one_pass(new, carry), None
+
+    def two_passes(_: Count, carry: Any) -> Any:
+        # The second writes back to the buffers that the first read, which saves a copy.
+        return lax.scan(one_pass, carry, None, 2, unroll=True)[0]
+
+    def block(index: Count, carry: Any) -> Any:
+        left = lax.min(stride, steps - index * stride)
+        if fused_steps:
+            carry = lax.fori_loop(0, lax.div(left, np.int32(2 * fused_steps)), two_passes, carry)
+            left = lax.rem(left, np.int32(2 * fused_steps))
+        return batched(loop.fold)(lax.fori_loop(0, left, lambda _, c: update(c, fixed), carry))
+
+    return lax.fori_loop(0, lax.div(steps + stride - 1, stride), block, carry)
+
+
+def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Have XLA:CPU emit one native function, where it would dispatch each operation in turn.
+
+    XLA marks small loops this way itself; its size limit can only be raised process-wide.
+    """
+    result = jax.jit(function)(*arguments)
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+
+def _in_one_pass(tree: Any, old: Any) -> Any:
+    """The identity, written so that XLA:CPU computes what differs from `old` in a single pass.
+
+    It gives each output a loop of its own, and repeats shared work in each, except for the
+    outputs of a variadic reduction. So each leaf is summed over a new axis of length one.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    by_shape = defaultdict(list)
+    for index, (leaf, before) in enumerate(zip(leaves, jax.tree.leaves(old), strict=True)):
+        if leaf is not before:
+            by_shape[leaf.shape].append(index)
+    for indices in by_shape.values():
+        group = [leaves[index][None] for index in indices]
+        zeros = [np.array(-0.0).astype(leaf.dtype) for leaf in group]
+        sums = lax.reduce(group, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
+        for index, leaf in zip(indices, sums, strict=True):
+            leaves[index] = leaf
+    return structure.unflatten(leaves)

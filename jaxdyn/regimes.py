@@ -1,0 +1,26 @@
+"""The kinds of long-run behaviour. Their codes are stored in results, so never change."""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+
+class Regime(IntEnum):
+    PENDING = 0
+    DIVERGED = 1
+    EXTINCT = 2
+    FIXED_POINT = 3
+    PERIODIC = 4
+    QUASIPERIODIC = 5
+    CHAOTIC = 6
+    APERIODIC = 7
+
+
+REGIME_NAMES = tuple(regime.name.lower() for regime in Regime)
+
+
+def flags(meanings: tuple[str, ...]) -> dict[str, Any]:
+    """The CF attributes of an integer variable whose codes count through `meanings`."""
+    codes = np.arange(len(meanings), dtype=np.int8)
+    return {"flag_values": codes, "flag_meanings": " ".join(meanings)}
