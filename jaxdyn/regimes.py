@@ -3,8 +3,6 @@
 from enum import IntEnum
 from typing import Any
 
-import numpy as np
-
 
 class Regime(IntEnum):
     PENDING = 0
@@ -22,5 +20,7 @@ REGIME_NAMES = tuple(regime.name.lower() for regime in Regime)
 
 def flags(meanings: tuple[str, ...]) -> dict[str, Any]:
     """The CF attributes of an integer variable whose codes count through `meanings`."""
+    import numpy as np  # here, so that the command line starts without it
+
     codes = np.arange(len(meanings), dtype=np.int8)
     return {"flag_values": codes, "flag_meanings": " ".join(meanings)}

@@ -4,7 +4,6 @@ import warnings
 
 import numpy as np
 
-from jaxdyn.engine.devices import find_devices
 from jaxdyn.engine.grid import Grid
 from jaxdyn.engine.runner import Runner
 from jaxdyn.errors import StepSizeWarning
@@ -21,27 +20,28 @@ def check_step(grid: Grid, total_steps: int) -> dict[str, str]:
     model = grid.system.model
     if model.dt is None:
         return {}
+    given = model.dt
     state, params = grid.cells(_sample(grid))
     count = len(params[DT])
-    runner = Runner(find_devices("cpu")[0], few_cells=True)
+    runner = Runner.on("cpu", cells=1)
 
     def worst_error(dt: float) -> float:
         start = StepErrors(state, np.zeros(count), np.zeros(count))
-        steps = min(STEPS, max(round(total_steps * model.dt / dt), 1))
+        steps = min(STEPS, max(round(total_steps * given / dt), 1))
         found = runner.run(CompareHalfSteps(grid.system), start, params | {DT: np.full(count, dt)}, steps)
         return float(np.max(found.total / np.maximum(found.moves, 1)))
 
-    if (error := worst_error(model.dt)) <= MOST_ERROR:
+    if (error := worst_error(given)) <= MOST_ERROR:
         return {}
-    smaller = (float(f"{model.dt / 2**halvings:.1g}") for halvings in range(1, 21))
+    smaller = (float(f"{given / 2**halvings:.1g}") for halvings in range(1, 21))
     better = next((dt for dt in smaller if worst_error(dt) <= MOST_ERROR / 2), None)
     advice = "No dt down to a millionth of it will do: the model may be stiff or may blow up"
     if better:
-        advice = f"Use dt={better:g}, with {model.dt / better:.3g} times the steps"
+        advice = f"Use dt={better:g}, with {given / better:.3g} times the steps"
     if model.method == "euler":
         advice += ', or method "rk4"'
     message = (
-        f"dt={model.dt:g} is too large for {model.name}: halving it changes a step by {error:.1%} "
+        f"dt={given:g} is too large for {model.name}: halving it changes a step by {error:.1%} "
         f"in a sampled cell, so the result may show the integrator and not the model. {advice}."
     )
     warnings.warn(message, StepSizeWarning, stacklevel=3)

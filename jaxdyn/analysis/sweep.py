@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 
-from jaxdyn.analysis.setup import Named, grid_for
+from jaxdyn.analysis.common import Named, grid_for
 from jaxdyn.analysis.step_check import check_step
 from jaxdyn.analysis.summary import summary
 from jaxdyn.engine import paths
@@ -47,7 +47,7 @@ def sweep(
     cluster: Any = None,
     out: paths.PathLike | None = None,
     overwrite: bool = False,
-    progress: bool = True,
+    progress: bool | Literal["bar"] = True,
 ) -> xr.Dataset:
     """Classify every cell of a grid: regime, exponent, period, survivors, means and final state.
 
@@ -73,7 +73,8 @@ def sweep(
         cluster: "local", a Dask scheduler's address, or a Dask `Client`.
         out: A .nc, .zarr or .csv to save to as the sweep goes. The same call resumes it.
         overwrite: Replace another jaxdyn result at `out`.
-        progress: Show a bar and a summary on standard error, if the sweep takes over a second.
+        progress: Show a bar and a summary on standard error, if the sweep takes over a second;
+            "bar" for the bar alone.
     """
     started = time.monotonic()
     path = None if out is None else paths.writable(out, paths.RESULT_TYPES)
@@ -100,11 +101,11 @@ def sweep(
     if path is None:
         with closing(_workers(job, device, cluster)) as workers:
             store = MemoryStore(job, _tiling(job, workers), attrs | {"device": workers.description})
-            run_tiles(job, workers, store, progress)
+            run_tiles(job, workers, store, bool(progress))
         result = store.result()
     else:
-        result = _to_disk(job, attrs, path, overwrite, device, cluster, progress)
-    if progress and (seconds := time.monotonic() - started) > 1:
+        result = _to_disk(job, attrs, path, overwrite, device, cluster, bool(progress))
+    if progress is True and (seconds := time.monotonic() - started) > 1:
         print(summary(result, seconds), file=sys.stderr)
     return result
 

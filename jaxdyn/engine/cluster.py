@@ -14,7 +14,6 @@ from jaxdyn.engine.devices import find_devices, usable_cores, worker_devices
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.rounds import Progress
 from jaxdyn.engine.runner import Runner
-from jaxdyn.engine.workers import FEW_CELLS
 from jaxdyn.errors import InputError
 from jaxdyn.mistakes import is_library
 
@@ -124,7 +123,7 @@ def _platform(device: str) -> str:
 @lru_cache(maxsize=4)
 def _prepared(payload: bytes, device: str) -> tuple[Job, Runner]:
     job = pickle.loads(payload)
-    return job, Runner(find_devices(device)[0], job.settings.precision, job.grid.size <= FEW_CELLS)
+    return job, Runner.on(device, job.grid.size, job.settings.precision)
 
 
 def _work(payload: bytes, task: bytes) -> Progress:

@@ -22,20 +22,23 @@ _SLAB = 2**20  # numbers
 
 def load(path: PathLike) -> xr.Dataset:
     """Open a result, finished or not. Cells that are not computed yet have regime `pending`."""
-    path = Path(path).expanduser()
-    if paths.is_result(partial := paths.beside(path, ".partial")):
-        path = partial
-    result = open_lazily(path)
+    result = open_lazily(newest(Path(path).expanduser()))
     if result.nbytes > LOAD_BYTES:
         return result
     with result:
         return result.load()
 
 
+def newest(path: Path) -> Path:
+    """The store of a sweep that is still on its way to `path`, if there is one."""
+    partial = path.parent / f"{path.name}.partial"
+    return partial if paths.is_result(partial) else path
+
+
 def open_lazily(path: Path) -> xr.Dataset:
     if not path.exists():
         raise InputError(f"there is no result at {path}; check the name")
-    if path.suffix.lower() == ".csv" or not paths.is_result(path):
+    if path.is_file() and path.suffix.lower() == ".csv" or not paths.is_result(path):
         raise InputError(f"{path} is not a jaxdyn result; give a .nc or .zarr made with --out")
     options: dict[str, Any] = {"engine": "h5netcdf"}
     if path.is_dir():
@@ -79,6 +82,7 @@ def _slabs(shape: tuple[int, ...], size: int = _SLAB) -> Iterator[tuple[slice, .
 def _write_zarr(result: xr.Dataset, path: Path) -> None:
     text = {name: v.astype(object) for name, v in result.variables.items() if v.dtype.kind == "U"}
     result = result.drop_encoding().assign(text)
+    result.attrs = as_json(result.attrs)
     large = [str(name) for name, v in result.data_vars.items() if v.size > _SLAB and name not in text]
     with quiet_zarr():
         import zarr

@@ -1,13 +1,12 @@
 """The period, in time, of a flow that keeps coming back to where its run ended."""
 
-import jax
 import numpy as np
 
 from jaxdyn.engine import trees
 from jaxdyn.engine.cells import Cells
 from jaxdyn.engine.job import Job
+from jaxdyn.engine.recording import after_steps
 from jaxdyn.engine.runner import Runner
-from jaxdyn.kernels.advance import Advance, Run
 from jaxdyn.kernels.returns import Returns, Section, WatchSection
 
 ENOUGH_RETURNS = 32  # a torus that comes back once by chance has drifted off long before this
@@ -17,14 +16,10 @@ ROUND = 2048
 def flow_periods(job: Job, runner: Runner, cells: Cells) -> np.ndarray:
     """0 where the orbit does not return at least twice, or ever fails to return on time."""
     count = len(cells.position)
-    run = Run(cells.state, cells.peak, cells.zero_for)
-    ahead = runner.run(Advance(job.system), run, cells.params, 1).state
-    normal = jax.tree.map(
-        lambda new, old, peak: (new - old) / np.where(peak > 0, peak, 1) / np.where(peak > 0, peak, 1),
-        ahead,
-        cells.state,
-        cells.peak,
-    )
+    ahead = after_steps(job.system, runner, cells.state, cells.params, 1)
+    scale = [np.where(peak > 0, peak, 1).astype(float) for peak in cells.peak]
+    moves = zip(ahead, cells.state, scale, strict=True)
+    normal = tuple((new - old) / size**2 for new, old, size in moves)
     floor = tuple(job.closeness.settled * peak for peak in cells.peak)
     section = Section(cells.params, cells.state, normal, floor)
     zeros = np.zeros(count)

@@ -9,12 +9,15 @@ import jax
 from jax import lax
 
 from jaxdyn.kernels.loops import Loop, as_one_kernel, iterate_dynamic, iterate_static
-from jaxdyn.kernels.system import System
 
 _LARGE_STATE = 128  # numbers; from here one cell fills the vector registers by itself
-# Operations that XLA:CPU hands to its runtime or to libraries, so cannot put in one kernel.
-_NEEDS_RUNTIME = re.compile(
-    r"stablehlo\.(scatter|gather|sort|fft|custom_call|dot|convolution|rng|chol|triang)|chlo\.top_k"
+# What XLA:CPU can compile without its runtime or a library, and so can put in one kernel.
+_NATIVE = frozenset(
+    """abs add and atan2 bitcast_convert broadcast_in_dim cbrt ceil clamp compare concatenate constant
+    convert cosine divide dynamic_slice exponential exponential_minus_one floor iota is_finite log
+    log_plus_one logistic maximum minimum multiply negate not or pad power reduce remainder reshape
+    return reverse round_nearest_afz round_nearest_even rsqrt select sign sine slice sqrt subtract
+    tan tanh transpose while xor""".split()
 )
 
 
@@ -23,18 +26,19 @@ def static_program(loop: Loop, steps: int, stride: int, unroll: int) -> Any:
     return jax.jit(partial(iterate_static, loop, steps=steps, stride=stride, unroll=unroll))
 
 
-def cpu_lanes(system: System) -> int:
+def cpu_lanes(loop: Loop) -> int:
     """Cells stepped together on a CPU: few enough that they stay in the first-level cache."""
-    if system.size > _LARGE_STATE:
+    if loop.system.size > _LARGE_STATE:
         return 1
-    return 32 if any(system.shapes) else 128
+    return 32 if loop.has_arrays else 128
 
 
 @lru_cache(maxsize=256)
 def cpu_program(loop: Loop, lanes: int) -> Callable[..., Any]:
     """Takes `counts` = (groups, steps, stride), and runs one group of `lanes` cells at a time."""
     system = loop.system
-    simple = system.size <= _LARGE_STATE and not _NEEDS_RUNTIME.search(system.program)
+    operations = set(re.findall(r"\b(?:stablehlo|chlo|mhlo)\.(\w+)", system.program))
+    simple = system.size <= _LARGE_STATE and operations <= _NATIVE
     fused_steps = 0
     if simple and loop.hot and lanes > 1 and not any(system.shapes) and system.size <= 8:
         fused_steps = 2 if system.size <= 3 and not system.model.is_flow else 1

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from jaxdyn.engine import trees
-from jaxdyn.engine.devices import free_bytes, tuning_for
+from jaxdyn.engine.devices import find_devices, free_bytes, tuning_for
 from jaxdyn.engine.programs import cpu_lanes, cpu_program, static_program
 from jaxdyn.kernels.loops import Loop
-from jaxdyn.kernels.system import System
 
+FEW_CELLS = 8
 NEVER = 2**30  # a stride that is never reached
 _WORKING_COPIES = 16  # a generous allowance for a kernel's outputs and temporaries
 _SMALLEST_GPU_BATCH = 2**14  # numbers; fewer would leave the device idle anyway
@@ -33,6 +33,11 @@ class Runner:
     stop: threading.Event = field(default_factory=threading.Event)
     halvings: int = 0  # of the batch, after running out of memory
 
+    @classmethod
+    def on(cls, device: str, cells: int, precision: str = "float64") -> "Runner":
+        """A runner on the first device of a kind, for a grid of this many cells."""
+        return cls(find_devices(device)[0], precision, cells <= FEW_CELLS)
+
     @contextmanager
     def context(self) -> Iterator[None]:
         """Both settings are local to the thread, so the user's own stay as they are."""
@@ -48,7 +53,7 @@ class Runner:
         while done < cells:
             if self.stop.is_set():
                 raise Stopped
-            width = self._width(loop.system, numbers, cells - done)
+            width = self._width(loop, numbers, cells - done)
             used = min(width, cells - done)
             batch = jax.tree.map(partial(self._padded, done, used, width), (carry, fixed))
             try:
@@ -67,7 +72,7 @@ class Runner:
     def _call(self, loop: Loop, carry: Any, fixed: Any, used: int, steps: int, stride: int) -> Any:
         tuning = tuning_for(self.device.platform)
         if not tuning.launches:
-            lanes = 1 if self.few_cells else min(cpu_lanes(loop.system), trees.count(carry))
+            lanes = 1 if self.few_cells else min(cpu_lanes(loop), trees.count(carry))
             counts = np.array([-(-used // lanes), steps, stride], np.int32)
             return cpu_program(loop, lanes)(carry, fixed, counts)
         carry, fixed = jax.device_put((carry, fixed), self.device)
@@ -77,11 +82,11 @@ class Runner:
                 carry = static_program(loop, length, min(stride, length), tuning.unroll)(carry, fixed)
         return carry
 
-    def _width(self, system: System, numbers: int, cells: int) -> int:
+    def _width(self, loop: Loop, numbers: int, cells: int) -> int:
         tuning = tuning_for(self.device.platform)
         widest = _power_of_two_within(tuning.batch_numbers * 2 / numbers)
         if not tuning.launches:
-            width = min(widest, 8) if self.few_cells else max(widest, cpu_lanes(system))
+            width = min(widest, FEW_CELLS) if self.few_cells else max(widest, cpu_lanes(loop))
             return max(width >> self.halvings, 1)
         fits = free_bytes(self.device) / (8 * _WORKING_COPIES * numbers)
         width = max(_power_of_two_within(min(widest, fits)) >> self.halvings, 1)

@@ -19,6 +19,7 @@ from jaxdyn.engine.job import Job
 from jaxdyn.engine.memory import coordinates, in_grid_order, tally, totals
 from jaxdyn.engine.rounds import Progress
 from jaxdyn.engine.tiles import Tiling
+from jaxdyn.regimes import REGIME_NAMES
 
 WORK = "_work"
 
@@ -34,6 +35,10 @@ def is_finished(result: xr.Dataset) -> bool:
 def tallies(folder: Path) -> dict[int, dict[str, int]]:
     """The tiles that are finished. Zarr's chunks cannot say, as it skips those that are all fill."""
     return {int(file.stem): json.loads(file.read_text()) for file in folder.glob(f"{WORK}/[0-9]*.json")}
+
+
+def cells_finished(folder: Path) -> int:
+    return sum(tally[f"cells_{name}"] for tally in tallies(folder).values() for name in REGIME_NAMES)
 
 
 def prepare(path: Path, job: Job, attrs: dict[str, Any], overwrite: bool) -> str:

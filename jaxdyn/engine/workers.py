@@ -9,9 +9,7 @@ from jaxdyn.engine import rounds
 from jaxdyn.engine.devices import describe, worker_devices
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.rounds import Progress
-from jaxdyn.engine.runner import Runner
-
-FEW_CELLS = 8
+from jaxdyn.engine.runner import FEW_CELLS, Runner
 
 
 class Workers(Protocol):

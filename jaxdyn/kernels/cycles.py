@@ -58,6 +58,7 @@ class Turn(NamedTuple):
 
 @dataclass(frozen=True)
 class GoRound(Loop):
+    uses_matrices = True
     careful: bool = False
 
     def update(self, turn: Turn, plan: Plan) -> Turn:

@@ -26,6 +26,11 @@ class Loop:
 
     system: System
     hot: ClassVar[bool] = False  # worth a longer compilation
+    uses_matrices: ClassVar[bool] = False
+
+    @property
+    def has_arrays(self) -> bool:
+        return self.uses_matrices or any(self.system.shapes)
 
     def update(self, carry: Any, fixed: Any) -> Any:
         raise NotImplementedError
@@ -54,7 +59,7 @@ def iterate_dynamic(
 
     With `fused_steps` above 0, that many steps share one pass over the cells' memory.
     """
-    batched = over_lanes if any(loop.system.shapes) else over_cells
+    batched = over_lanes if loop.has_arrays else over_cells
     update = jax.jit(batched(loop.update))  # traced once, however often it appears
 
     def one_pass(carry: Any, _: None = None) -> tuple[Any, None]:
@@ -77,12 +82,22 @@ def iterate_dynamic(
     return lax.fori_loop(0, lax.div(steps + stride - 1, stride), block, carry)
 
 
-def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+def as_one_kernel(
+    iterate: Callable[..., Any], carry: Any, fixed: Any, steps: Count, stride: Count
+) -> Any:
     """Have XLA:CPU emit one native function, where it would dispatch each operation in turn.
 
     XLA marks small loops this way itself; its size limit can only be raised process-wide.
     """
-    result = jax.jit(function)(*arguments)
+
+    def kernel(carry: Any, fixed: Any, steps: Count, stride: Count) -> Any:
+        # Before JAX 0.12, XLA aborts the process if such a function ignores an argument, as
+        # with a model's unused parameter. So each is read, to no effect: `steps` is never below 0.
+        for leaf in jax.tree.leaves((carry, fixed, stride)):
+            steps = lax.max(steps, -(leaf.ravel()[0].astype(bool)).astype(np.int32))
+        return iterate(carry, fixed, steps, stride)
+
+    result = jax.jit(kernel)(carry, fixed, steps, stride)
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 

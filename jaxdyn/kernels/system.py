@@ -41,13 +41,16 @@ class System:
             state = jax.eval_shape(cls(model, ()).start, params)
             draft = cls(model, tuple(variable.shape for variable in state))
 
-            def everything(state: State, params: Params) -> Any:
-                return draft.step(state, params), draft.observe(state, params), draft.start(params)
+            def traced(state: State, params: Params) -> Any:
+                return draft.step(state, params), draft.observe(state, params)
 
-            lowered = jax.jit(everything, keep_unused=True).lower(state, params)
+            lowered = jax.jit(traced, keep_unused=True).lower(state, params)
+            starts = ""
+            if any(map(callable, model.state.values())):
+                starts = jax.jit(draft.start, keep_unused=True).lower(params).as_text()
         observed = {name: lowered.out_info[1][name].shape for name in draft.observed_names}
         program = lowered.as_text()
-        names = (*model.state, *model.params, *observed, *model.populations, program)
+        names = (*model.state, *model.params, *observed, *model.populations, program, starts)
         digest = hashlib.sha256(repr(names).encode()).hexdigest()
         return cls(model, draft.shapes, observed, program, digest)
 
@@ -63,6 +66,16 @@ class System:
     def size(self) -> int:
         """The dimension of the state space."""
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def variable_of(self) -> np.ndarray:
+        """For each number of the flattened state, the index of its variable."""
+        return np.repeat(np.arange(len(self.shapes)), list(map(math.prod, self.shapes)))
+
+    @property
+    def is_population(self) -> np.ndarray:
+        """For each number of the flattened state."""
+        return np.isin(self.names, self.model.populations)[self.variable_of]
 
     def start(self, params: Params) -> State:
         p = self.parameter_values(params)

@@ -46,7 +46,7 @@ def model_from_file(path: Path, name: str) -> Model:
         name = next(iter(here))
         if len(set(here.values())) > 1:
             raise InputError(f"{path} has models {', '.join(here)}; name one, as in {path}:{name}")
-    return replace(found[name], origin=f"{path}:{name}")
+    return replace(found[name], origin=f"{path.resolve()}:{name}")
 
 
 def _home(model: Model) -> str:

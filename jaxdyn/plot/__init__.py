@@ -1,1 +1,28 @@
 """Dataset in, matplotlib out. Every plot takes an optional `ax`, and returns its main axes."""
+
+from jaxdyn.plot.choice import draw
+from jaxdyn.plot.diagrams import bifurcation
+from jaxdyn.plot.equilibria import fixed_points, jury, stability
+from jaxdyn.plot.maps import basins, escape_time, lyapunov, mean, period, variable
+from jaxdyn.plot.orbits import attractor, cobweb, phase_portrait, space_time, time_series
+from jaxdyn.plot.regime_map import regimes
+
+__all__ = [
+    "attractor",
+    "basins",
+    "bifurcation",
+    "cobweb",
+    "draw",
+    "escape_time",
+    "fixed_points",
+    "jury",
+    "lyapunov",
+    "mean",
+    "period",
+    "phase_portrait",
+    "regimes",
+    "space_time",
+    "stability",
+    "time_series",
+    "variable",
+]

@@ -1,12 +1,13 @@
 """What every plot shares: its axes, its colours and its treatment of the user's text."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxdyn.errors import InputError
+from jaxdyn.errors import InputError, match_name
 
 # Okabe and Ito's palette for colour-blind readers.
 LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -48,3 +49,11 @@ def legend_beside(ax: Axes, handles: list[Any]) -> None:
 def require(result: Any, variable: str, made_by: str) -> None:
     if not isinstance(result, xr.Dataset) or variable not in result.variables:
         raise InputError(f"this plot needs {variable!r}, from the result of {made_by}")
+
+
+def state_names(result: Any, chosen: Sequence[str] | str | None, made_by: str) -> list[str]:
+    """The state variables to draw: those chosen, or all."""
+    known = getattr(result, "attrs", {}).get("state", "").split()
+    require(result, known[0] if known else "state variables", made_by)
+    names = [chosen] if isinstance(chosen, str) else list(chosen or known)
+    return [match_name(name, known, result.attrs["model"], "state variable") for name in names]

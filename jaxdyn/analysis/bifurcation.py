@@ -1,0 +1,124 @@
+"""How does the attractor change along one parameter?"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jaxdyn.analysis.common import Named, final_states, grid_for, state_variables
+from jaxdyn.analysis.sweep import sweep
+from jaxdyn.engine import trees
+from jaxdyn.engine.grid import Grid
+from jaxdyn.engine.memory import require_memory
+from jaxdyn.engine.provenance import attributes, refuse_clashes
+from jaxdyn.engine.recording import after_steps, record, trajectory
+from jaxdyn.engine.runner import Runner
+from jaxdyn.errors import InputError, unknown, whole_number
+from jaxdyn.model import Model
+from jaxdyn.models.catalogue import ModelLike
+from jaxdyn.regimes import Regime
+
+
+def bifurcation(
+    model: ModelLike,
+    vary: Named,
+    *,
+    at: Named = None,
+    transient: float = 100_000,
+    steps: float = 100_000,
+    samples: int = 1000,
+    carry: str | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """A sweep along one parameter, with samples of the attractor where each cell ended.
+
+    A map's samples are successive states. A flow's are each variable's local maxima, for up to
+    `steps` more steps; slots left over are NaN.
+
+    Args:
+        model: A model, a built-in's name, or "file.py:name".
+        vary: The values of one parameter.
+        at: Parameters and starts to hold at other than their defaults.
+        transient: Steps to discard.
+        steps: Steps to measure the exponent over.
+        samples: Points to keep per value.
+        carry: "up" or "down" starts each value where its neighbour's transient ended, going in
+            that direction, which shows hysteresis.
+        options: Any other option of `sweep`. Its `out` saves and resumes the sweep alone.
+    """
+    grid = grid_for(model, vary, at, options.get("dt"), options.get("method"))
+    system, count = grid.system, whole_number("samples", samples, 1)
+    if len(grid.axes) != 1 or not grid.axes.keys() <= system.model.params.keys():
+        raise InputError("a bifurcation diagram varies exactly one parameter; hold the rest with `at`")
+    if carry not in (None, "up", "down"):
+        raise unknown("carry", carry, ("up", "down"))
+    refuse_clashes([*system.names, *grid.axes], ["sample", "regime", "period", "lyapunov", "spectrum"])
+    require_memory(8.0 * system.size * grid.size * count, "take fewer samples or values")
+    whole_number("steps", steps, 1)
+    if carry:
+        model = _with_carried_starts(grid, carry, whole_number("transient", transient))
+        at = {name: value for name, value in grid.held.items() if name not in system.names}
+    result = sweep(model, vary, at=at, transient=transient, steps=steps, **options)
+
+    state = system.unflatten(final_states(system, result))
+    params = grid.cells(np.arange(grid.size))[1]
+    runner = Runner.on(options.get("device", "auto") if "cluster" not in options else "cpu", grid.size)
+    if system.model.is_flow:
+        resting = np.isin(result["regime"], [Regime.FIXED_POINT, Regime.EXTINCT, Regime.DIVERGED])
+        points = _maxima(grid, runner, state, params, resting, int(steps), count)
+    else:
+        points = trajectory(system, runner, state, params, count - 1)
+    dims = (*grid.axes, "sample")
+    result = result.assign(state_variables(system, points, dims))
+    return result.assign_attrs(attributes("bifurcation", grid, samples=count, carry=carry or ""))
+
+
+def _with_carried_starts(grid: Grid, carry: str, transient: int) -> Model:
+    """The model, with each start a look-up of where the previous value's transient ended."""
+    system, runner, ((name, values),) = grid.system, Runner.on("cpu", 1), grid.axes.items()
+    order = np.argsort(values)
+    starts, params = grid.cells(order)
+    fresh = trees.stacked(starts)
+    table, state = fresh.copy(), None
+    # A slight pull towards the start frees an orbit from a fixed point that has turned unstable.
+    pull = np.where(system.is_population, 0, 1e-6)
+    for i in range(grid.size)[:: 1 if carry == "up" else -1]:
+        if state is not None and (abs(last := trees.stacked(state)[:, 0]) < 1e30).all():
+            table[:, i] = last + pull * (fresh[:, i] - last)
+        here = trees.take(params, np.array([i]))
+        state = after_steps(system, runner, system.unflatten(table[:, [i]]), here, transient)
+
+    def look_up(column: np.ndarray) -> Any:
+        return lambda p: jnp.asarray(column)[..., jnp.searchsorted(values[order], p[name])]
+
+    carried = dict(zip(system.names, map(look_up, system.unflatten(table)), strict=True))
+    return replace(system.model, state=carried)
+
+
+def _maxima(
+    grid: Grid, runner: Runner, state: Any, params: Any, resting: np.ndarray, steps: int, count: int
+) -> np.ndarray:
+    """Each peak is the top of the parabola through three steps. A variable with none is its value."""
+    system, moving = grid.system, np.flatnonzero(~resting)
+    peaks = np.full((system.size, grid.size, count), np.nan)
+    peaks[..., 0] = trees.stacked(state)
+    if not moving.size:
+        return peaks
+    found = np.zeros((system.size, grid.size), int)
+    tail = peaks[:, moving, :1]
+    for chunk in record(system, runner, *trees.take((state, params), moving), steps):
+        series = np.concatenate([tail, chunk], axis=-1)
+        tail, rising = series[..., -2:], series[..., 1:] > series[..., :-1]
+        variable, cell, step = np.nonzero(rising[..., :-1] & ~rising[..., 1:])
+        before, top, after = (series[variable, cell, step + shift] for shift in range(3))
+        row = variable * grid.size + moving[cell]
+        slot = found.ravel()[row] + np.arange(len(row)) - np.searchsorted(row, row)
+        with np.errstate(all="ignore"):
+            height = top + (after - before) ** 2 / (8 * ((top - before) + (top - after)))
+        peaks.reshape(-1, count)[row[slot < count], slot[slot < count]] = height[slot < count]
+        found += np.bincount(row, minlength=found.size).reshape(found.shape)
+        if (found[:, moving] >= count).all():
+            break
+    return peaks

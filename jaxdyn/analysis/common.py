@@ -1,0 +1,47 @@
+"""What all analyses share: a checked grid going in, and named variables coming out."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxdyn.engine.grid import Grid
+from jaxdyn.engine.provenance import site_dims
+from jaxdyn.kernels.system import System
+from jaxdyn.model import Rule, checked_observables, with_stepping
+from jaxdyn.models.catalogue import ModelLike, get
+
+Named = Mapping[str, Any] | None
+
+
+def grid_for(
+    model: ModelLike,
+    vary: Named,
+    at: Named,
+    dt: float | None = None,
+    method: str | None = None,
+    observables: Mapping[str, Rule] | None = None,
+) -> Grid:
+    chosen = with_stepping(get(model), dt, method)
+    extra = checked_observables(observables or {}, chosen.state)
+    return Grid.of(System.of(replace(chosen, observables={**chosen.observables, **extra})), vary, at)
+
+
+def state_variables(
+    system: System, flat: np.ndarray, dims: tuple[str, ...], prefix: str = ""
+) -> dict[str, Any]:
+    """Dataset variables from an array of shape (state size, *dims); sites go last."""
+    variables = {}
+    for name, shape, values in zip(system.names, system.shapes, system.unflatten(flat), strict=True):
+        sites = list(range(len(shape)))
+        moved = np.moveaxis(values, sites, [axis + len(dims) for axis in sites])
+        variables[prefix + name] = ((*dims, *site_dims(name, shape)), moved)
+    return variables
+
+
+def final_states(system: System, result: xr.Dataset) -> np.ndarray:
+    """A sweep's last states, with shape (state size, cells)."""
+    cells = result["regime"].size
+    return np.concatenate([result[f"final_{x}"].values.reshape(cells, -1).T for x in system.names])

@@ -1,0 +1,72 @@
+"""What does the model do, step by step?"""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxdyn.analysis.common import Named, grid_for, state_variables
+from jaxdyn.analysis.step_check import check_step
+from jaxdyn.engine.grid import Grid
+from jaxdyn.engine.memory import require_memory
+from jaxdyn.engine.provenance import attributes, refuse_clashes
+from jaxdyn.engine.recording import after_steps, trajectory
+from jaxdyn.engine.runner import Runner
+from jaxdyn.errors import whole_number
+from jaxdyn.models.catalogue import ModelLike
+
+
+def orbit(
+    model: ModelLike,
+    at: Named = None,
+    transient: float = 0,
+    steps: float = 1000,
+    *,
+    vary: Named = None,
+    dt: float | None = None,
+    method: str | None = None,
+    device: str = "cpu",
+) -> xr.Dataset:
+    """The state at steps `transient` to `transient + steps`, both included.
+
+    Args:
+        model: A model, a built-in's name, or "file.py:name".
+        at: Parameters and starts to hold at other than their defaults.
+        transient: Steps to discard.
+        steps: Steps to record.
+        vary: Values of parameters or starts, for an orbit each.
+        dt: A flow's step, in place of the model's own.
+        method: "rk4" or "euler", in place of the flow's own.
+        device: "auto", "cpu" or "gpu". A GPU pays only for very many orbits.
+    """
+    first, count = whole_number("transient", transient), whole_number("steps", steps)
+    grid = grid_for(model, vary, at, dt, method)
+    system, runner, step_time = grid.system, Runner.on(device, grid.size), grid.system.model.dt
+    refuse_clashes([*system.names, *grid.axes], ["step", "time"] if step_time else ["step"])
+    require_memory(8.0 * (system.size * grid.size + 2) * (count + 1), "record fewer steps")
+    # A varied start needs a name other than its variable's.
+    axes = {f"start_{name}" if name in system.names else name: v for name, v in grid.axes.items()}
+    dims = (*axes, "step")
+    attrs = attributes("orbit", grid, transient=first, steps=count, table_rows=" ".join(dims))
+    attrs |= check_step(grid, first + count)
+
+    state, params = grid.cells(np.arange(grid.size))
+    state = after_steps(system, runner, state, params, first)
+    states = trajectory(system, runner, state, params, count).reshape(-1, *grid.shape, count + 1)
+    coords: dict[str, Any] = axes | {"step": np.arange(first, first + count + 1)}
+    if step_time:
+        coords["time"] = ("step", coords["step"] * step_time)
+    elif system.size == grid.size == 1:
+        attrs |= _graph(grid, runner, states)
+    return xr.Dataset(state_variables(system, states, dims), coords, attrs)
+
+
+def _graph(grid: Grid, runner: Runner, states: np.ndarray) -> dict[str, np.ndarray]:
+    """The curve of a 1-D map around its orbit, which a cobweb needs."""
+    seen = states[abs(states) < 1e100]
+    low, high = (seen.min(), seen.max()) if seen.size else (0, 1)
+    margin = 0.2 * (high - low or abs(high) or 1)
+    x = np.linspace(max(low - margin, 0) if low >= 0 else low - margin, high + margin, 400)
+    start = grid.system.unflatten(x[None])
+    y = trajectory(grid.system, runner, start, grid.cells(np.zeros(len(x), int))[1], 1)[0, :, 1]
+    return {"graph_x": x[np.isfinite(y)], "graph_y": y[np.isfinite(y)]}

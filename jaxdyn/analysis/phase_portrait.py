@@ -1,0 +1,76 @@
+"""Which way does a two-variable model move, everywhere in its plane?"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxdyn.analysis.common import Named, grid_for, state_variables
+from jaxdyn.analysis.fixed_points import fixed_points
+from jaxdyn.analysis.roots import Finder
+from jaxdyn.analysis.step_check import check_step
+from jaxdyn.engine import trees
+from jaxdyn.engine.memory import require_memory
+from jaxdyn.engine.provenance import attributes
+from jaxdyn.engine.recording import trajectory
+from jaxdyn.engine.runner import Runner
+from jaxdyn.errors import InputError, whole_number
+from jaxdyn.model import finite_array
+from jaxdyn.models.catalogue import ModelLike
+
+_POINTS = 201  # per side; enough for smooth nullclines
+
+
+def phase_portrait(
+    model: ModelLike,
+    at: Named = None,
+    bounds: Named = None,
+    *,
+    starts: Sequence[Sequence[float]] | None = None,
+    steps: float = 2000,
+    dt: float | None = None,
+    method: str | None = None,
+) -> xr.Dataset:
+    """The velocity field (for a map, the displacement), the equilibria, and some orbits.
+
+    Args:
+        model: A model with two state variables.
+        at: Parameters and starts to hold at other than their defaults.
+        bounds: `(low, high)` per state variable, in place of the model's own.
+        starts: A pair of values for each orbit; by default, the model's one start.
+        steps: The length of each orbit.
+        dt: A flow's step, in place of the model's own.
+        method: "rk4" or "euler", in place of the flow's own.
+    """
+    grid, count = grid_for(model, None, at, dt, method), whole_number("steps", steps)
+    system = grid.system
+    if system.shapes != ((), ()):
+        raise InputError(
+            f"a phase portrait needs two state variables and {system.model.name} has "
+            f"{system.size}; draw an orbit's attractor instead"
+        )
+    first = trees.stacked(grid.cells(np.arange(1))[0]).T if starts is None else starts
+    first = finite_array("starts", first)
+    if first.size and (first.ndim != 2 or first.shape[1] != 2):
+        raise InputError(f"starts must be a list of pairs, such as [(0.1, 0.3)]; got {starts!r}")
+    require_memory(8.0 * first.size * count, "record fewer steps")
+
+    finder = Finder(grid, bounds, 1, "cpu")
+    box = finder.problem(np.arange(1))
+    sides = np.linspace(box.low[:, 0], box.high[:, 0], _POINTS, axis=1)
+    plane = np.reshape(np.meshgrid(*sides, indexing="ij"), (2, -1))
+    field = finder.residual(trees.take(box, np.zeros(_POINTS**2, int)), plane)
+    variables: dict[str, Any] = state_variables(
+        system, field.reshape(2, _POINTS, _POINTS), system.names, "velocity_"
+    )
+    if first.size:
+        params = grid.cells(np.zeros(len(first), int))[1]
+        paths = trajectory(system, Runner.on("cpu", 1), tuple(first.T), params, count)
+        variables |= state_variables(system, paths, ("orbit", "step"), "orbit_")
+    points = fixed_points(model, at, bounds, device="cpu")
+    points = points.rename({name: f"point_{name}" for name in system.names})
+    settings = {"bounds": finder.settings["bounds"], "table_rows": " ".join(system.names)}
+    attrs = attributes("phase_portrait", grid, steps=count, **settings)
+    coords = dict(zip(system.names, sides, strict=True))
+    return xr.Dataset(variables | dict(points.data_vars), coords, attrs | check_step(grid, count))

@@ -1,0 +1,131 @@
+"""Which fixed points exist across a parameter grid, and where are they stable?"""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxdyn.analysis import linearisation
+from jaxdyn.analysis.boundaries import BOUNDARIES, bifurcations, boundary_cells
+from jaxdyn.analysis.branches import Branches
+from jaxdyn.analysis.common import Named, grid_for, state_variables
+from jaxdyn.analysis.roots import Finder
+from jaxdyn.engine.grid import Grid
+from jaxdyn.engine.memory import require_memory
+from jaxdyn.engine.provenance import attributes, refuse_clashes
+from jaxdyn.errors import InputError, whole_number
+from jaxdyn.models.catalogue import ModelLike
+from jaxdyn.regimes import flags
+
+_OWN_NAMES = (
+    *("branch", "label", "eigenvalue", "eigenvalues", "bifurcation"),
+    *("exists", "biological", "positive", "stable", "kind", "boundary"),
+)
+
+
+def stability(
+    model: ModelLike,
+    vary: Named,
+    *,
+    at: Named = None,
+    bounds: Named = None,
+    period: int = 1,
+    starts: int = 64,
+    device: str = "auto",
+) -> xr.Dataset:
+    """Follow each branch of fixed points over a grid, with its stability and bifurcations.
+
+    Args:
+        model: A model, a built-in's name, or "file.py:name".
+        vary: Values, in rising or falling order, for each parameter to vary.
+        at: Parameters to hold at other than their defaults.
+        bounds: `(low, high)` per state variable, in place of the model's own.
+        period: For a map, follow the points of this minimal period.
+        starts: Newton starts in each cell that is searched afresh.
+        device: "auto", "cpu" or "gpu".
+    """
+    grid = grid_for(model, vary, at)
+    _check_axes(grid)
+    system, finder = grid.system, Finder(grid, bounds, period, device)
+    refuse_clashes([*system.names, *grid.axes], _OWN_NAMES)
+    require_memory(grid.size * system.size * 400.0, "use a coarser grid")
+    is_flow, dims = system.model.is_flow, (*grid.axes, "branch")
+    with np.errstate(all="ignore"):
+        points = Branches(finder, whole_number("starts", starts, 1, 10**5)).points
+        points = _in_order(np.moveaxis(points, -1, 0))
+        values, stable, kind = _linearised(finder, points)
+        exists = ~np.isnan(points[0])
+        counted = finder.system.is_population if system.model.populations else slice(None)
+        variables: dict[str, Any] = {
+            **state_variables(system, points, dims),
+            "exists": (dims, exists),
+            "biological": (dims, exists & (points[finder.system.is_population] >= 0).all(0)),
+            "positive": (dims, (points[counted] > 0).all(0)),
+            "stable": (dims, stable),
+            "kind": (dims, kind, flags(linearisation.KINDS)),
+            "boundary": (dims, boundary_cells(values, is_flow), flags(BOUNDARIES)),
+            "eigenvalues": ((*dims, "eigenvalue"), np.moveaxis(values, 0, -1)),
+        }
+        if system.size == 2 and not is_flow:
+            variables |= {name: (dims, test) for name, test in linearisation.jury(values).items()}
+        if len(grid.axes) == 1:
+            events = np.array(bifurcations(finder, points, values)).reshape(-1, 3)
+            variables |= {
+                "bifurcation_value": ("bifurcation", events[:, 0]),
+                "bifurcation_kind": ("bifurcation", np.array(BOUNDARIES)[events[:, 1].astype(int)]),
+                "bifurcation_branch": ("bifurcation", events[:, 2].astype(int)),
+            }
+    coords = {"branch": np.arange(points.shape[-1]), "label": ("branch", _labels(finder, points))}
+    attrs = attributes("stability", grid, **finder.settings, starts=starts, table_rows=" ".join(dims))
+    return xr.Dataset(variables, grid.axes | coords, attrs)
+
+
+def _check_axes(grid: Grid) -> None:
+    if not grid.axes:
+        raise InputError("stability needs a parameter to vary; for one point, use fixed_points")
+    for name, values in grid.axes.items():
+        if name in grid.system.names:
+            raise InputError(f"fixed points do not depend on the start of {name}; vary a parameter")
+        if not ((np.diff(values) > 0).all() or (np.diff(values) < 0).all()):
+            raise InputError(f"branches are followed along {name}, so sort its values, without repeats")
+
+
+def _support(points: np.ndarray) -> np.ndarray:
+    """Per number of the state and per branch, whether it is non-zero in most of its cells."""
+    cells = tuple(range(1, points.ndim - 1))
+    return np.asarray((abs(points) > 0).sum(cells) > (points == 0).sum(cells))
+
+
+def _in_order(points: np.ndarray) -> np.ndarray:
+    """Those with fewest non-zero variables first; then the larger before the smaller."""
+    means = np.nanmean(points.sum(0), axis=tuple(range(points.ndim - 2)))
+    return points[..., np.lexsort((-means, _support(points).sum(0)))]
+
+
+def _linearised(finder: Finder, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    size, is_flow, branches = len(points), finder.system.model.is_flow, points.shape[-1]
+    flat = points.reshape(size, -1)
+    values = np.full(flat.shape, np.nan, complex)
+    stable, kind = np.zeros(flat.shape[1], bool), np.zeros(flat.shape[1], np.int8)
+    present = np.flatnonzero(~np.isnan(flat[0]))
+    for first in range(0, len(present), batch := 2**20 // size**2):
+        index = present[first : first + batch]
+        problem = finder.problem(index // branches)
+        found = linearisation.eigenvalues(finder.refine(problem, flat[:, index], 0).jacobian, is_flow)
+        values[:, index] = found
+        stable[index], kind[index] = linearisation.classify(found, is_flow, problem.rate)
+    return values.reshape(points.shape), stable.reshape(points.shape[1:]), kind.reshape(points.shape[1:])
+
+
+def _labels(finder: Finder, points: np.ndarray) -> np.ndarray:
+    """Names such as "origin", "x only" and "interior 2"."""
+    names, labels = finder.system.names, []
+    for support in _support(points).T:
+        alive = [names[i] for i in np.unique(finder.system.variable_of[support])]
+        partial = f"{', '.join(alive)} only" if alive else "origin"
+        labels.append("interior" if len(alive) == len(names) else partial)
+    numbered = [
+        f"{label} {labels[: i + 1].count(label)}" if labels.count(label) > 1 else label
+        for i, label in enumerate(labels)
+    ]
+    return np.array(numbered, str)

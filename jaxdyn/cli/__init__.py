@@ -1,0 +1,70 @@
+"""The command line: parse, call the library, print. JAX is imported only inside commands."""
+
+import errno
+import os
+import signal
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from jaxdyn import __version__
+from jaxdyn.cli import analyses, cache, doctor, models, reproduce, results, sweeps
+from jaxdyn.errors import InputError
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (
+    *(sweeps.sweep, sweeps.classify, sweeps.bifurcation, sweeps.basins),
+    *(analyses.orbit, analyses.phase_portrait, analyses.fixed_points, analyses.stability),
+    *(models.models, models.new, results.info, results.plot, results.export),
+    *(reproduce.reproduce, doctor.doctor),
+):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxdyn {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _jaxdyn(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Ask a small dynamical system what it does across its parameters."""
+
+
+def main() -> None:
+    os.environ["MPLBACKEND"] = "Agg"
+    cache.enable()
+    warnings.showwarning = _show_warning
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    signal.signal(signal.SIGINT, _stop)
+    signal.signal(signal.SIGTERM, _stop)
+    try:
+        app()
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        advice = ". Free some space, then run the same command to carry on" if full else ""
+        sys.exit(f"error: {error}{advice}")
+
+
+def _stop(number: int, _: Any) -> None:
+    signal.signal(number, signal.SIG_DFL)  # a second signal does not wait for the checkpoint
+    print("\nStopping. A sweep with --out carries on when you run it again.", file=sys.stderr)
+    sys.exit(128 + number)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,133 @@
+"""The commands about single orbits and fixed points."""
+
+from typing import Annotated, Any
+
+import typer
+
+import jaxdyn as jd
+from jaxdyn.cli import options as o
+from jaxdyn.cli import parsing
+from jaxdyn.cli.output import Destinations, json_text, print_table
+
+Recorded = Annotated[str, typer.Option(help="Steps to record.", metavar="N")]
+
+
+def orbit(
+    model: o.Model,
+    at: o.At = None,
+    vary: o.Vary = None,
+    transient: o.Transient = "0",
+    steps: Recorded = "1000",
+    dt: o.Dt = None,
+    method: o.Method = None,
+    device: o.Device = "cpu",
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+    plot: o.Plot = None,
+    show: o.Show = None,
+) -> None:
+    """Record an orbit, and print its last steps.
+
+    --show takes time-series, attractor, cobweb or space-time.
+    """
+    destinations, axes = Destinations(out, plot, show, overwrite), parsing.axes(vary)
+    keywords = parsing.numbers(transient=transient, steps=steps, dt=dt) | {"at": parsing.held(at)}
+    chosen = jd.models.get(model)
+    destinations.check_picture("orbit", chosen, len(axes))
+    result = jd.orbit(chosen, vary=axes, method=method, device=device, **keywords)
+    names = ["step", *["time"] * chosen.is_flow, *chosen.state]
+    last = [result.isel(step=i) for i in range(result.sizes["step"])[-10:]]
+    print_table([names, *([row[name].values for name in names] for row in last)])
+    destinations.deliver(result)
+
+
+def phase_portrait(
+    model: o.Model,
+    at: o.At = None,
+    bounds: o.Bounds = None,
+    start: Annotated[list[str] | None, o.text("Where an orbit begins. Repeatable.", "X:Y")] = None,
+    steps: Recorded = "2000",
+    dt: o.Dt = None,
+    method: o.Method = None,
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+    plot: o.Plot = None,
+) -> None:
+    """Draw a two-variable model's direction field, nullclines and equilibria."""
+    destinations = Destinations(out, plot, None, overwrite)
+    starts = [parsing.pair(text, "--start", "X:Y") for text in start] if start else None
+    keywords = parsing.numbers(steps=steps, dt=dt) | {"starts": starts, "method": method}
+    arguments = model, parsing.held(at), parsing.bounds(bounds)
+    result = jd.phase_portrait(*arguments, **keywords)
+    _print_points(result, "point_", as_json=False)
+    destinations.deliver(result)
+
+
+def fixed_points(
+    model: o.Model,
+    at: o.At = None,
+    bounds: o.Bounds = None,
+    period: o.Period = "1",
+    starts: o.Starts = None,
+    device: o.Device = "auto",
+    as_json: o.Json = False,
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+    plot: o.Plot = None,
+) -> None:
+    """Find fixed points, equilibria or periodic points, with their stability."""
+    destinations = Destinations(out, plot, None, overwrite)
+    keywords = parsing.numbers(period=period, starts=starts) | {"bounds": parsing.bounds(bounds)}
+    keywords["at"] = parsing.held(at)
+    result = jd.fixed_points(model, device=device, **keywords)
+    _print_points(result, "", as_json)
+    if not as_json:
+        print(f"Found {result.sizes['point']} in {result.attrs['searched']}; there may be others.")
+    destinations.deliver(result)
+
+
+def _print_points(result: Any, prefix: str, as_json: bool) -> None:
+    names = {name: prefix + name for name in result.attrs["state"].split()}
+    names |= {name: name for name in ("kind", "stable", "biological", "eigenvalues")}
+    rows = [[result[key].values[i] for key in names.values()] for i in range(result.sizes["point"])]
+    if as_json:
+        print(json_text([dict(zip(names, row, strict=True)) for row in rows]))
+    else:
+        print_table([list(names), *rows])
+
+
+def stability(
+    model: o.Model,
+    vary: o.Vary = None,
+    at: o.At = None,
+    bounds: o.Bounds = None,
+    period: o.Period = "1",
+    starts: o.Starts = None,
+    device: o.Device = "auto",
+    out: o.Out = None,
+    overwrite: o.Overwrite = False,
+    plot: o.Plot = None,
+    show: o.Show = None,
+) -> None:
+    """Follow fixed points over a grid; along one parameter, list the bifurcations.
+
+    --show takes stability or jury.
+    """
+    destinations, axes = Destinations(out, plot, show, overwrite), parsing.axes(vary)
+    keywords = parsing.numbers(period=period, starts=starts) | {"bounds": parsing.bounds(bounds)}
+    keywords["at"] = parsing.held(at)
+    chosen = jd.models.get(model)
+    destinations.check_picture("stability", chosen, len(axes))
+    result = jd.stability(chosen, axes, device=device, **keywords)
+
+    labels, dims = result["label"].values, result.attrs["vary"].split()
+    tests = {name: result[name] for name in ("exists", "positive", "stable")}
+    tests["both"] = result["positive"] & result["stable"]
+    shares = [[f"{share:.1%}" for share in test.mean(dims).values] for test in tests.values()]
+    print_table([("branch", *tests), *zip(labels, *shares, strict=True)])
+    if result.sizes.get("bifurcation"):
+        values = [f"{value:.10g}" for value in result["bifurcation_value"].values]
+        kinds, branches = result["bifurcation_kind"].values, result["bifurcation_branch"].values
+        print()
+        print_table([(dims[0], "bifurcation", "branch"), *zip(values, kinds, labels[branches], strict=True)])
+    destinations.deliver(result)

@@ -1,0 +1,105 @@
+"""Saving, drawing and printing, with destinations checked before anything is computed."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxdyn.engine import paths
+from jaxdyn.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxdyn.model import Model
+
+
+class Destinations:
+    def __init__(self, out: str | None, plot: str | None, show: str | None, overwrite: bool) -> None:
+        self._out = None if out is None else paths.writable(out, paths.RESULT_TYPES)
+        self._plot = None if plot is None else paths.writable(plot, paths.PICTURE_TYPES)
+        self._show, self._overwrite = show, overwrite
+        if self._out:
+            paths.require_replaceable(self._out, overwrite)
+        if show and not plot:
+            raise InputError("--show chooses what --plot draws; add --plot FILE.png")
+
+    def check_picture(self, analysis: str, model: "Model", axes: int, exponents: int = 1) -> None:
+        """Refuse now a picture that could only fail once the work is done."""
+        if not self._plot:
+            return
+        most = {"stability": 2, "orbit": math.inf}.get(analysis, 3)
+        if axes > most:
+            raise InputError(f"--plot has room for {most} axes, not {axes}; use --out, and slice it")
+        if self._show is None:
+            return
+        from jaxdyn.plot.choice import PICTURES
+
+        known = list(PICTURES[analysis])
+        if "regimes" in known:
+            known += [f"mean_{name}" for name in (*model.state, *model.observables)]
+            known += [f"final_{name}" for name in model.state]
+            known += [f"{stem}_{x}" for x in model.populations for stem in ("extinct", "extinction_time")]
+            known += ["lyapunov_error"] + ["spectrum", "kaplan_yorke"] * (exponents > 1)
+            known += list(model.state) * (analysis == "bifurcation")
+        impossible = {
+            "lyapunov": not exponents,
+            "escape-time": not model.populations,
+            "cobweb": model.is_flow or len(model.state) > 1,
+            "jury": model.is_flow or len(model.state) != 2,
+        }
+        known = [name for name in known if not impossible.get(name)]
+        if self._show not in known and self._show.replace("_", "-") not in known:
+            raise unknown("picture", self._show, known)
+
+    def deliver(self, result: "xr.Dataset") -> None:
+        if self._out:
+            from jaxdyn.engine.files import save
+
+            save(result, self._out, overwrite=self._overwrite)
+        if self._plot:
+            from jaxdyn.plot import draw
+
+            save_picture(draw(result, self._show).figure, self._plot)
+
+
+def save_picture(figure: Any, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    with paths.replacing(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=150)
+    plt.close(figure)
+
+
+def print_table(rows: Iterable[Sequence[Any]]) -> None:
+    cells = [[words(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def words(value: Any) -> str:
+    """A value for people to read."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list):
+        return "[" + ", ".join([*map(words, value[:6]), *["..."] * (len(value) > 6)]) + "]"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, complex):
+        return f"{value:.6g}".replace("j", "i") if value.imag else f"{value.real:.6g}"
+    return f"{value:.8g}" if isinstance(value, float) else str(value)
+
+
+def json_text(value: Any) -> str:
+    """Strict JSON: NaN is null, a complex number is a pair, and infinity is 1e999."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(k)}: {json_text(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(json_text, value)) + "]"
+    if isinstance(value, complex):
+        return json_text([value.real, value.imag])
+    if isinstance(value, float) and not math.isfinite(value):
+        return "null" if math.isnan(value) else "1e999" if value > 0 else "-1e999"
+    return json.dumps(value)

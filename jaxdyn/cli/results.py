@@ -1,0 +1,105 @@
+"""The commands about saved results."""
+
+import json
+import shlex
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxdyn as jd
+from jaxdyn.cli import options as o
+from jaxdyn.cli.output import Destinations, print_table, words
+from jaxdyn.cli.parsing import axis_text, number_text
+
+# The attributes that are options of each command, and the values that need not be typed.
+_OPTIONS = {
+    "sweep": "transient steps tolerance max_period diverged_above precision dt method",
+    "bifurcation": "transient steps samples carry dt method",
+    "basins": "transient steps dt method",
+    "orbit": "transient steps dt method",
+    "phase_portrait": "steps dt method",
+    "fixed_points": "period starts",
+    "stability": "period starts",
+}
+_DEFAULTS = {"tolerance": 1e-3, "max_period": 256, "diverged_above": 1e30, "precision": "float64", "carry": ""}
+
+
+def info(result: o.Result) -> None:
+    """Show a result's settings, its progress, and the command that repeats it."""
+    from jaxdyn.analysis.summary import summary
+    from jaxdyn.engine import files, store
+
+    path = files.newest(Path(result).expanduser())
+    with files.open_lazily(path) as stored:
+        attrs, analysis = stored.attrs, stored.attrs["analysis"]
+        facts = {"analysis": analysis, "model": attrs["model"]}
+        facts["vary"] = " ".join(f"{name}={text[:60]}" for name, text in _axes(stored).items())
+        facts["at"] = " ".join(f"{k}={words(v)}" for k, v in json.loads(attrs["at"]).items())
+        facts |= {key: attrs[key] for key in _OPTIONS[analysis].split() if key in attrs}
+        facts["warning"] = attrs.get("step_warning", "")
+        facts["made with"] = f"jaxdyn {attrs['jaxdyn_version']}, JAX {attrs['jax_version']}"
+        facts["format"] = attrs["jaxdyn_format"]
+        facts["progress"] = "100%, finished"
+        if not store.is_finished(stored):
+            done, cells = store.cells_finished(path), stored["regime"].size
+            facts["progress"] = f"{done / cells:.1%}, unfinished: {done:,} of {cells:,} cells are saved"
+        print_table((key, value) for key, value in facts.items() if value != "")
+        if "executed_steps" in attrs:
+            print("\n" + summary(stored))
+        print("\n" + _repeat(stored, result.rstrip("/").removesuffix(".partial")))
+
+
+def _axes(stored: Any) -> dict[str, str]:
+    return {
+        name: axis_text(stored[f"start_{name}" if f"start_{name}" in stored.dims else name].values.ravel())
+        for name in stored.attrs["vary"].split()
+    }
+
+
+def _repeat(stored: Any, out: str) -> str:
+    attrs, analysis = stored.attrs, stored.attrs["analysis"]
+    held = {name: json.loads(attrs["at"])[name] for name in attrs["held"].split()}
+    parts = ["jaxdyn", analysis.replace("_", "-"), attrs["model_origin"] or attrs["model"]]
+    for name, text in _axes(stored).items():
+        parts += ["--vary", f"{name}={text}"]
+    for name, value in held.items():
+        parts += ["--at", f"{name}={json.dumps(value) if isinstance(value, list) else number_text(value)}"]
+    for bound in attrs.get("bounds", "").split():
+        parts += ["--bounds", bound]
+    if "orbit" in stored.dims:
+        firsts = (stored[f"orbit_{name}"].values[:, 0] for name in attrs["state"].split())
+        parts += [f"--start={number_text(x)}:{number_text(y)}" for x, y in zip(*firsts, strict=True)]
+    for key in _OPTIONS[analysis].split():
+        if key in attrs and attrs[key] != _DEFAULTS.get(key):
+            parts += ["--" + key.replace("_", "-"), str(attrs[key])]
+    if analysis == "sweep":
+        parts += ["--exponents", str(attrs["exponents"])] if attrs["spectrum"] else []
+        parts += ["--exhaustive"] if attrs["exhaustive"] else []
+    parts += ["--no-lyapunov"] if attrs.get("exponents") == 0 else []
+    heading = "To repeat it, or carry on:"
+    if not attrs["model_origin"] and attrs["model"].partition(":")[0] not in jd.models.names():
+        heading = "Its model was defined in Python. With file.py:name in the model's place:"
+    return f"{heading}\n  {shlex.join([*parts, '--out', out])}"
+
+
+def plot(
+    result: o.Result,
+    picture: Annotated[str | None, typer.Argument(help="By default, the result's name with .png.")] = None,
+    out: Annotated[str | None, o.text("The same as PICTURE.", "FILE", "--out", "--plot")] = None,
+    show: Annotated[str | None, o.text("A picture's or a variable's name.", "NAME")] = None,
+) -> None:
+    """Draw a saved result, even an unfinished one."""
+    picture = picture or out or f"{Path(result.rstrip('/').removesuffix('.partial')).with_suffix('')}.png"
+    Destinations(None, picture, show, False).deliver(jd.load(result))
+    print(f"Wrote {picture}")
+
+
+def export(
+    result: o.Result,
+    out: Annotated[str, typer.Argument(help="A .csv, .nc or .zarr to write.")],
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Convert a result to a table, or to the other format."""
+    Destinations(out, None, None, overwrite).deliver(jd.load(result))
+    print(f"Wrote {out}")

@@ -1,0 +1,47 @@
+"""The picture that suits a result, or the one asked for by name."""
+
+from collections.abc import Callable
+
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxdyn.errors import unknown
+from jaxdyn.plot import diagrams, equilibria, maps, orbits, regime_map
+
+_OF_SWEEPS = {
+    "regimes": regime_map.regimes,
+    "lyapunov": maps.lyapunov,
+    "period": maps.period,
+    "escape-time": maps.escape_time,
+}
+PICTURES: dict[str, dict[str, Callable[..., Axes]]] = {
+    "sweep": {**_OF_SWEEPS},
+    "basins": {"basins": maps.basins, **_OF_SWEEPS},
+    "bifurcation": {"bifurcation": diagrams.bifurcation, **_OF_SWEEPS},
+    "fixed_points": {"fixed-points": equilibria.fixed_points},
+    "stability": {"stability": equilibria.stability, "jury": equilibria.jury},
+    "phase_portrait": {"phase-portrait": orbits.phase_portrait},
+    "orbit": {
+        "time-series": orbits.time_series,
+        "attractor": orbits.attractor,
+        "cobweb": orbits.cobweb,
+        "space-time": orbits.space_time,
+    },
+}
+
+
+def draw(result: xr.Dataset, show: str | None = None, ax: Axes | None = None) -> Axes:
+    """The usual picture of any result; or that of the plot or variable named by `show`."""
+    analysis = result.attrs["analysis"]
+    pictures = PICTURES[analysis]
+    if show is None and analysis == "orbit":
+        show = orbits.best_picture(result)
+    show = show or next(iter(pictures))
+    if (name := show.replace("_", "-")) in pictures:
+        return pictures[name](result, ax)
+    variables = list(map(str, result.data_vars)) if "regime" in result else []
+    if show not in variables:
+        raise unknown("picture", show, [*pictures, *variables])
+    if analysis == "bifurcation" and show in result.attrs["state"].split():
+        return diagrams.bifurcation(result, ax, variables=[show])
+    return maps.variable(result, show, ax)

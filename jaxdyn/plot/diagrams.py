@@ -1,0 +1,56 @@
+"""The Feigenbaum diagram."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from jaxdyn.plot import density, maps
+from jaxdyn.plot.grids import edges, evenly_spaced, label_axis
+from jaxdyn.plot.style import LINE_COLOURS, literal, panels, require, state_names, title
+
+
+def bifurcation(
+    result: xr.Dataset, ax: Axes | None = None, *, variables: Sequence[str] | str | None = None
+) -> Axes:
+    """Where the attractor lies at each value, by default for the first variable.
+
+    The exponent goes underneath, on the same axis.
+    """
+    require(result, "regime", "jd.bifurcation")
+    names = state_names(result, variables or result.attrs["state"].split()[:1], "jd.bifurcation")
+    (parameter,) = result.attrs["vary"].split()
+    result = result.sortby(parameter) if (np.diff(result[parameter]) < 0).any() else result
+    rows = 2 if result.attrs["exponents"] else 1
+    top, *below = panels(ax, rows, 1, (9, 4 + rows), sharex=True, height_ratios=[3, 1][:rows])
+
+    values = result[parameter].values
+    points = [result[name].values.reshape(len(values), -1) for name in names]
+    limits, (columns, height) = density.span(*points), density.pixels(top)
+    # Whole values go to each column, or columns that held more of them would show as stripes.
+    group = -(-len(values) // columns)
+    borders = np.append(edges(values)[:-1:group], edges(values)[-1])
+    column = np.arange(len(values))[:, None] // group + 0.5
+    shape = len(borders) - 1, height
+    for samples, colour in zip(points, LINE_COLOURS, strict=False):
+        counts = density.counts_of(column, samples, ((0, shape[0]), limits), shape)
+        typical = counts.sum(1, keepdims=True) / np.maximum((counts > 0).sum(1, keepdims=True), 1)
+        image = density.inked(0.55 * counts / np.maximum(typical, 1e-9), colour, (1, 2))
+        if evenly_spaced(values):
+            right = borders[0] + shape[0] * (borders[1] - borders[0])
+            top.imshow(image, origin="lower", aspect="auto", extent=(borders[0], right, *limits))
+        else:
+            top.pcolormesh(borders, np.linspace(*limits, height + 1), image, rasterized=True)
+    kind = "local maxima of " if result.attrs["model_kind"] == "flow" else ""
+    top.set(ylabel=literal(kind + ", ".join(names)), title=title(result), ylim=limits)
+    label_axis(top, "x", result[parameter])
+    if len(names) > 1:
+        keys = zip(names, LINE_COLOURS, strict=False)
+        top.legend(handles=[Line2D([], [], color=c, label=literal(n)) for n, c in keys], loc="upper left")
+    for panel in below:
+        maps.lyapunov(result, panel).set(title="", ylabel="exponent")
+        top.set_xlabel("")
+    top.set_xlim(borders[0], borders[-1])
+    return top

@@ -1,0 +1,161 @@
+"""Pictures of fixed points and their stability."""
+
+from collections.abc import Sequence
+from itertools import cycle, product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from jaxdyn.errors import InputError, unknown
+from jaxdyn.plot.grids import grid_dims, label_axis, paint_classes, swatch, thinned
+from jaxdyn.plot.style import LINE_COLOURS, legend_beside, literal, new_axes, panels, require, state_names, title
+
+_COLUMNS = 2
+_STATES = {
+    0: ("absent", "#F2F2F2"),
+    1: ("negative, unstable", "#C9C9C9"),
+    2: ("negative, stable", "#8E8E8E"),
+    3: ("unstable", "#FBE79B"),
+    4: ("stable", "#6AAEF0"),
+}
+_BOUNDARIES = {
+    "fold": ("fold", "#000000", "s"),
+    "flip": ("flip", "#C8461B", "D"),
+    "neimark_sacker": ("Neimark-Sacker", "#132B78", "^"),
+    "hopf": ("Hopf", "#132B78", "^"),
+    "branch_point": ("branch point", "#009E73", "o"),
+}
+_JURY = {"jury_flip": "F(-1)", "jury_fold": "F(1)", "jury_neimark_sacker": "1 - det"}
+_JURY_COLOURS = ("#333333", "#7B3294", "#132B78", "#F2AC29", "#009E73", "#FBE79B", "#C8461B", "#6AAEF0")
+
+
+def fixed_points(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """The points in the plane of the first two variables; arrays are averaged over their sites."""
+    require(result, "kind", "jd.fixed_points")
+    names, ax = state_names(result, None, "jd.fixed_points")[:2], new_axes(ax)
+    legend_beside(ax, mark_points(ax, result, names, ""))
+    ax.set(title=title(result), **{f"{a}label": literal(n) for a, n in zip("xy", names, strict=False)})
+    if len(names) == 1:
+        ax.set_yticks([])
+    return ax
+
+
+def mark_points(ax: Axes, result: xr.Dataset, names: Sequence[str], prefix: str) -> list[Any]:
+    """Filled if stable, open if not; a continuum is a bar over its extent. Returns legend keys."""
+    kinds, stable = result["kind"].values, result["stable"].values
+    keys: list[Any] = []
+
+    def places(stem: str, kept: tuple[str, ...]) -> list[np.ndarray]:
+        arrays = [result[stem + name] for name in names]
+        values = [array.mean([dim for dim in array.dims if dim not in kept]).values for array in arrays]
+        return [*values, np.zeros(values[0].shape)][:2]
+
+    (x, y), (wide, tall) = places(prefix, ("point",)), places("extent_", ("point", "end"))
+    for kind, is_stable in sorted(set(zip(kinds, stable, strict=True))):
+        chosen = (kinds == kind) & (stable == is_stable)
+        if kind == "continuum":
+            # Along an axis its extent draws it exactly; otherwise only one point of it is known.
+            flat = chosen & ((np.ptp(wide, axis=1) == 0) | (np.ptp(tall, axis=1) == 0))
+            ax.plot(wide[flat].T, tall[flat].T, color=LINE_COLOURS[2], linewidth=4)
+            keys += ax.plot(x[chosen], y[chosen], "s", color=LINE_COLOURS[2], label="continuum")
+            continue
+        marker = {"node": "o", "focus": "p", "non-hyperbolic": "D"}.get(kind, "X")
+        words = f"{'stable' if is_stable else 'unstable'} {kind}" if marker in "op" else kind
+        fill = "black" if is_stable else "white"
+        keys += ax.plot(x[chosen], y[chosen], marker, color="black", mfc=fill, ms=9, label=words)
+    return keys
+
+
+def stability(
+    result: xr.Dataset, ax: Axes | None = None, *, branch: int | str | None = None, variable: str | None = None
+) -> Axes:
+    """Over two parameters, a map per branch with its boundaries; over one, a branch diagram.
+
+    `branch` picks one by number or label. `variable` is the diagram's vertical axis.
+    """
+    require(result, "boundary", "jd.stability")
+    if len(grid_dims(result)) < 2:
+        return _branch_diagram(_branches(result, branch), ax, variable)
+    small = thinned(_branches(result, branch), ["exists", "biological", "stable", "boundary"])
+    codes = small["exists"] * (1 + 2 * small["biological"] + small["stable"])
+    axes = _per_branch(codes, _STATES, ax)
+    keys: list[Any] = [swatch(*_STATES[code]) for code in np.unique(codes)]
+    x, y = (small[dim].values for dim in grid_dims(result))
+    for code, name in list(enumerate(small["boundary"].attrs["flag_meanings"].split()))[1:]:
+        words, colour, _ = _BOUNDARIES[name]
+        i, j, number = np.nonzero(small["boundary"].values == code)
+        for place, panel in enumerate(axes):
+            panel.plot(x[i[number == place]], y[j[number == place]], "s", color=colour, ms=1.3, mew=0)
+        keys += [Line2D([], [], color=colour, label=words)] if i.size else []
+    legend_beside(axes[min(len(axes), _COLUMNS) - 1], keys)
+    return axes[0]
+
+
+def jury(result: xr.Dataset, ax: Axes | None = None, *, branch: int | str | None = None) -> Axes:
+    """Which of the three Jury conditions fail, for each branch of a 2-D map."""
+    require(result, "jury_fold", "jd.stability on a map with two variables")
+    small = thinned(_branches(result, branch), ["exists", *_JURY])
+    holding = sum(2**bit * (small[name] > 0) for bit, name in enumerate(_JURY))
+    classes = {8: _STATES[0]}
+    for code, holds in enumerate(product((False, True), repeat=3)):
+        failing = [f"{name} ≤ 0" for name, ok in zip(_JURY.values(), holds[::-1], strict=True) if not ok]
+        classes[code] = (", ".join(failing) or "all hold: stable", _JURY_COLOURS[code])
+    codes = xr.where(small["exists"], holding, 8)
+    axes = _per_branch(codes, classes, ax)
+    legend_beside(axes[min(len(axes), _COLUMNS) - 1], [swatch(*classes[code]) for code in np.unique(codes)])
+    return axes[0]
+
+
+def _branches(result: xr.Dataset, branch: int | str | None) -> xr.Dataset:
+    result = result if "branch" in result.dims else result.expand_dims("branch")
+    result = result.assign_coords(label=("branch", np.atleast_1d(result["label"].values)))
+    labels, numbers = result["label"].values.tolist(), result["branch"].values.tolist()
+    if not labels:
+        raise InputError("no fixed point was found, so there is nothing to draw; widen the bounds")
+    if branch is None:
+        return result
+    if branch not in labels + numbers:
+        raise unknown("branch", branch, labels)
+    return result.isel(branch=[(labels if branch in labels else numbers).index(branch)])
+
+
+def _per_branch(codes: xr.DataArray, classes: Any, ax: Axes | None) -> list[Axes]:
+    if codes.ndim > 3:
+        raise InputError("this picture has room for two axes; pick a slice first, with .isel")
+    count = codes.sizes["branch"]
+    if count > 12:
+        raise InputError(f"{count} branches are too many to draw; pick one with branch=")
+    rows, columns = -(-count // _COLUMNS), min(count, _COLUMNS)
+    axes = panels(ax, rows, columns, (4.5 * columns + 2.5, 3.6 * rows + 0.6))
+    for spare in axes[count:]:
+        spare.set_axis_off()
+    for i, panel in enumerate(axes[:count]):
+        paint_classes(codes.isel(branch=i), classes, panel, literal(codes["label"].values[i]))
+        if legend := panel.get_legend():
+            legend.remove()
+    return axes[:count]
+
+
+def _branch_diagram(result: xr.Dataset, ax: Axes | None, variable: str | None) -> Axes:
+    name, ax = state_names(result, variable, "jd.stability")[0], new_axes(ax, (8.5, 5))
+    along = next(result[dim] for dim in result.attrs["vary"].split() if dim in result.dims)
+    along = result[grid_dims(result)[0]] if grid_dims(result) else along
+    keys: list[Any] = []
+    for number, colour in zip(result["branch"].values, cycle(LINE_COLOURS)):
+        one = result.sel(branch=number)
+        height = one[name].mean([dim for dim in one[name].dims if dim != along.name]).values
+        ax.plot(along, height, "--", color=colour, linewidth=1)
+        solid = np.where(one["stable"].values.ravel(), height, np.nan)
+        keys += ax.plot(along, solid, color=colour, linewidth=2.5, label=literal(one["label"].item()))
+        meanings = one["boundary"].attrs["flag_meanings"].split()
+        for cell in np.flatnonzero(codes := one["boundary"].values.ravel()):
+            words, shade, marker = _BOUNDARIES[meanings[codes[cell]]]
+            keys += ax.plot(along[cell], height[cell], marker, color=shade, label=words, zorder=3)
+    keys = sorted({key.get_label(): key for key in keys}.values(), key=lambda key: key.get_zorder())
+    legend_beside(ax, [*keys, Line2D([], [], color="0.4", linestyle="--", label="unstable")])
+    ax.set(ylabel=literal(name), title=title(result))
+    label_axis(ax, "x", along)
+    return ax

@@ -1,0 +1,59 @@
+"""The papers' map: regime crossed with survivors."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxdyn.plot.grids import paint_classes, thinned
+from jaxdyn.plot.style import require, title
+from jaxdyn.regimes import REGIME_NAMES, Regime
+
+# Hue says who survives, and lightness says the regime, so neither relies on red against green.
+# Periodic is darkest, to make Arnold tongues stand out from the quasiperiodic sea around them.
+LIVING = (Regime.FIXED_POINT, Regime.QUASIPERIODIC, Regime.APERIODIC, Regime.CHAOTIC, Regime.PERIODIC)
+HUES = {
+    "all": ("#FBE79B", "#F2AC29", "#DD7E22", "#C8461B", "#5E1A05"),
+    "last lost": ("#B4D8F8", "#6AAEF0", "#4A8BE0", "#2766CF", "#132B78"),
+    "first lost": ("#8E8E8E", "#BDBDBD", "#757575", "#5C5C5C", "#333333"),
+    "other": ("#D9B3E6", "#B57EDC", "#9A55C0", "#7B3294", "#4A1259"),
+}
+LIFELESS = {
+    Regime.EXTINCT: ("all extinct", "#F2F2F2"),
+    Regime.DIVERGED: ("diverged", "#000000"),
+    Regime.PENDING: ("not computed yet", "#2FC7A7"),
+}
+
+
+def regimes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Who survives, and how they behave. A colour means the same in every plot."""
+    require(result, "regime", "jd.sweep")
+    populations = result.attrs["populations"].split()
+    small = thinned(result, ["regime", *(f"extinct_{name}" for name in populations)])
+    regime = small["regime"].values
+    dead = np.array([small[f"extinct_{name}"].values for name in populations], bool)
+    dead = dead.reshape(len(populations), *regime.shape)
+    lost = dead.sum(0)
+    group = np.zeros(regime.shape, int)
+    if len(populations) > 1:
+        group = np.select([lost == 0, (lost == 1) & dead[-1], (lost == 1) & dead[0]], [0, 1, 2], 3)
+    who = [
+        "coexistence" if len(populations) > 1 else "",
+        f"{', '.join(populations[:-1])} only",
+        f"{', '.join(populations[1:])} only",
+        _other_survivors(populations, dead[:, (group == 3) & (regime != Regime.EXTINCT)]),
+    ]
+    classes = {}
+    for number, (survivors, shades) in enumerate(zip(who, HUES.values(), strict=True)):
+        for kind, colour in sorted(zip(LIVING, shades, strict=True)):
+            words = REGIME_NAMES[kind].replace("_", " ")
+            classes[len(Regime) * number + kind] = (f"{survivors}: {words}".lstrip(": "), colour)
+    classes |= {int(kind): entry for kind, entry in LIFELESS.items()}
+    codes = np.where(np.isin(regime, LIVING), len(Regime) * group + regime, regime)
+    return paint_classes(small["regime"].copy(data=codes), classes, ax, title(result))[0]
+
+
+def _other_survivors(populations: list[str], dead: np.ndarray) -> str:
+    patterns = np.unique(dead.T, axis=0) if dead.size else []
+    if len(patterns) > 3:
+        return "other survivors"
+    return " or ".join(", ".join(np.array(populations)[~pattern]) + " only" for pattern in patterns)
