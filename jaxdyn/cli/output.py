@@ -79,16 +79,17 @@ def print_table(rows: Iterable[Sequence[Any]]) -> None:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
-def words(value: Any) -> str:
+def words(value: Any, digits: int = 8) -> str:
     """A value for people to read."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list):
-        return "[" + ", ".join([*map(words, value[:6]), *["..."] * (len(value) > 6)]) + "]"
+        shown = [words(item, digits) for item in value[:6]]
+        return "[" + ", ".join(shown + ["..."] * (len(value) > 6)) + "]"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, complex):
         return f"{value:.6g}".replace("j", "i") if value.imag else f"{value.real:.6g}"
-    return f"{value:.8g}" if isinstance(value, float) else str(value)
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 def json_text(value: Any) -> str:

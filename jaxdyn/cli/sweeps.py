@@ -73,7 +73,7 @@ def sweep(
     """Classify every cell of a grid.
 
     With --out it saves as it goes, and the same command carries on after an interruption.
-    --show takes regimes, lyapunov, period, escape-time, or a variable such as mean_x.
+    --show takes regimes, survivors, lyapunov, period, escape-time, or a variable, as mean_x.
     """
     _run("sweep", locals())
 

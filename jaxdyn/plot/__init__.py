@@ -5,7 +5,7 @@ from jaxdyn.plot.diagrams import bifurcation
 from jaxdyn.plot.equilibria import fixed_points, jury, stability
 from jaxdyn.plot.maps import basins, escape_time, lyapunov, mean, period, variable
 from jaxdyn.plot.orbits import attractor, cobweb, phase_portrait, space_time, time_series
-from jaxdyn.plot.regime_map import regimes
+from jaxdyn.plot.regime_map import regimes, survivors
 
 __all__ = [
     "attractor",
@@ -23,6 +23,7 @@ __all__ = [
     "regimes",
     "space_time",
     "stability",
+    "survivors",
     "time_series",
     "variable",
 ]

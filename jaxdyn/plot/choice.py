@@ -10,6 +10,7 @@ from jaxdyn.plot import diagrams, equilibria, maps, orbits, regime_map
 
 _OF_SWEEPS = {
     "regimes": regime_map.regimes,
+    "survivors": regime_map.survivors,
     "lyapunov": maps.lyapunov,
     "period": maps.period,
     "escape-time": maps.escape_time,

@@ -17,6 +17,7 @@ HUES = {
     "first lost": ("#8E8E8E", "#BDBDBD", "#757575", "#5C5C5C", "#333333"),
     "other": ("#D9B3E6", "#B57EDC", "#9A55C0", "#7B3294", "#4A1259"),
 }
+SURVIVOR_COLOURS = ("#E8C05A", "#8FC3F4", "#A5A5A5", "#C798E1")
 LIFELESS = {
     Regime.EXTINCT: ("all extinct", "#F2F2F2"),
     Regime.DIVERGED: ("diverged", "#000000"),
@@ -26,10 +27,29 @@ LIFELESS = {
 
 def regimes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Who survives, and how they behave. A colour means the same in every plot."""
+    regime, group, who = _outcomes(result)
+    classes = {}
+    for number, (names, shades) in enumerate(zip(who, HUES.values(), strict=True)):
+        for kind, colour in sorted(zip(LIVING, shades, strict=True)):
+            words = REGIME_NAMES[kind].replace("_", " ")
+            classes[len(Regime) * number + kind] = (f"{names}: {words}".lstrip(": "), colour)
+    return _painted(result, regime, len(Regime) * group + regime.values, classes, ax)
+
+
+def survivors(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Who survives, whatever they do."""
+    regime, group, who = _outcomes(result)
+    keys = enumerate(zip(who, SURVIVOR_COLOURS, strict=True), len(Regime))
+    classes = {code: (names or "survives", colour) for code, (names, colour) in keys}
+    return _painted(result, regime, len(Regime) + group, classes, ax)
+
+
+def _outcomes(result: xr.Dataset) -> tuple[xr.DataArray, np.ndarray, list[str]]:
+    """Each cell's regime and group of survivors, and each group in words, in the order of HUES."""
     require(result, "regime", "jd.sweep")
     populations = result.attrs["populations"].split()
     small = thinned(result, ["regime", *(f"extinct_{name}" for name in populations)])
-    regime = small["regime"].values
+    regime = small["regime"]
     dead = np.array([small[f"extinct_{name}"].values for name in populations], bool)
     dead = dead.reshape(len(populations), *regime.shape)
     lost = dead.sum(0)
@@ -40,16 +60,21 @@ def regimes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         "coexistence" if len(populations) > 1 else "",
         f"{', '.join(populations[:-1])} only",
         f"{', '.join(populations[1:])} only",
-        _other_survivors(populations, dead[:, (group == 3) & (regime != Regime.EXTINCT)]),
+        _other_survivors(populations, dead[:, (group == 3) & (regime.values != Regime.EXTINCT)]),
     ]
-    classes = {}
-    for number, (survivors, shades) in enumerate(zip(who, HUES.values(), strict=True)):
-        for kind, colour in sorted(zip(LIVING, shades, strict=True)):
-            words = REGIME_NAMES[kind].replace("_", " ")
-            classes[len(Regime) * number + kind] = (f"{survivors}: {words}".lstrip(": "), colour)
-    classes |= {int(kind): entry for kind, entry in LIFELESS.items()}
-    codes = np.where(np.isin(regime, LIVING), len(Regime) * group + regime, regime)
-    return paint_classes(small["regime"].copy(data=codes), classes, ax, title(result))[0]
+    return regime, group, who
+
+
+def _painted(
+    result: xr.Dataset,
+    regime: xr.DataArray,
+    codes: np.ndarray,
+    classes: dict[int, tuple[str, str]],
+    ax: Axes | None,
+) -> Axes:
+    lifeless = {int(kind): entry for kind, entry in LIFELESS.items()}
+    field = regime.copy(data=np.where(np.isin(regime, LIVING), codes, regime))
+    return paint_classes(field, classes | lifeless, ax, title(result))[0]
 
 
 def _other_survivors(populations: list[str], dead: np.ndarray) -> str:
