@@ -66,13 +66,15 @@ def _advice(error: Exception) -> str:
             "use jnp.where(condition, a, b), jnp.maximum(a, b) or jnp.minimum(a, b), "
             "after `import jax.numpy as jnp`"
         )
-    if isinstance(error, jax.errors.TracerIntegerConversionError) or "concrete values" in text:
+    if any(sign in text for sign in ("__index__", "scalar index", "concrete values")):
         return (
             "a state or parameter cannot set a size, an index or a loop's length; "
             "use a plain Python int for that"
         )
     cause = error.__cause__ or error
-    if isinstance(cause, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError):
+    if isinstance(
+        cause, jax.errors.TracerArrayConversionError | jax.errors.ConcretizationTypeError
+    ):
         return (
             "`numpy`, `math`, float() and int() cannot take a state or parameter; use jax.numpy: "
             "`import jax.numpy as jnp`, then jnp.exp(x), jnp.array([a, b]) or x.at[i].set(value)"

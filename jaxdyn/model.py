@@ -56,6 +56,7 @@ class Model:
     extinct_together: bool = False
     observables: Mapping[str, Rule] = field(default_factory=dict)
     bounds: Mapping[str, Any] = field(default_factory=dict)
+    labels: Mapping[str, str] = field(default_factory=dict)
     source: str = ""
     dt: float | None = None
     method: str = "rk4"
@@ -82,6 +83,7 @@ def discrete(
     extinct_together: bool = False,
     observables: Mapping[str, Rule] | None = None,
     bounds: Mapping[str, Any] | None = None,
+    labels: Mapping[str, str] | None = None,
     name: str | None = None,
     source: str = "",
 ) -> Callable[[Rule], Model]:
@@ -95,6 +97,7 @@ def discrete(
         extinct_together: Apply the threshold only when all populations are below it.
         observables: Functions `g(s, p)` whose means a sweep reports.
         bounds: Where to look for fixed points: `(low, high)` or a function of `p`, per variable.
+        labels: What legends call each variable, such as `{"x": "humans"}`.
         name: What results call the model; by default, the function's name.
         source: Where the equations come from.
     """
@@ -111,9 +114,9 @@ def discrete(
     if shared := sorted(starts.keys() & defaults.keys()):
         raise InputError(f"{shared[0]!r} is both a state variable and a parameter; rename one")
     living = (populations,) if isinstance(populations, str) else tuple(populations)
-    for key in (*living, *(bounds or {})):
+    for key in (*living, *_named("bounds", bounds or {}), *_named("labels", labels or {})):
         if key not in starts:
-            raise unknown("state variable", key, starts, "populations and bounds")
+            raise unknown("state variable", key, starts, "populations, bounds and labels")
     threshold = 0.0 if extinct_below == 0 else positive_number("extinct_below", extinct_below)
 
     def decorate(function: Rule) -> Model:
@@ -127,6 +130,7 @@ def discrete(
             extinct_together=extinct_together,
             observables=checked_observables(observables or {}, starts),
             bounds=dict(bounds or {}),
+            labels={key: str(words) for key, words in (labels or {}).items()},
             source=source,
         )
 
@@ -182,7 +186,9 @@ def finite_array(what: str, value: Any) -> np.ndarray:
             raise TypeError
         array = array.astype(np.float64)
     except (TypeError, ValueError):
-        raise InputError(f"{what} must be a real number or an array of them; got {value!r}") from None
+        raise InputError(
+            f"{what} must be a real number or an array of them; got {value!r}"
+        ) from None
     if not np.isfinite(array).all():
         raise InputError(f"{what} must be finite; got {value!r}")
     return array

@@ -1,4 +1,5 @@
 import os
+import shlex
 
 import jax
 import matplotlib
@@ -19,3 +20,17 @@ def private_compilation_cache(tmp_path_factory):
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Run a command in this process and in an empty folder; returns what it printed."""
+    from jaxdyn.cli import app
+
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(command, *more):
+        app([*shlex.split(command), *more], standalone_mode=False)
+        return capsys.readouterr().out
+
+    return invoke

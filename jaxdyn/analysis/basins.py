@@ -27,7 +27,9 @@ class Cloud(NamedTuple):
     radius: float
 
     def holds(self, points: np.ndarray) -> np.ndarray:
-        return np.asarray(self.tree.query(points, distance_upper_bound=self.radius)[0] < self.radius)
+        return np.asarray(
+            self.tree.query(points, distance_upper_bound=self.radius)[0] < self.radius
+        )
 
 
 def basins(
@@ -56,7 +58,7 @@ def basins(
     system = grid.system
     if not grid.axes or not grid.axes.keys() <= set(system.names):
         raise InputError(
-            f"basins vary starting values, from {', '.join(system.names)}; hold parameters with `at`"
+            f"basins vary the starts of {', '.join(system.names)}; hold parameters with `at`"
         )
     refuse_clashes(system.names, ["basin", "attractor", "share", "label", "regime", "period"])
     result = sweep(model, vary, at=at, transient=transient, steps=steps, **options)
@@ -82,7 +84,8 @@ def _grouped(grid: Grid, result: xr.Dataset, finals: np.ndarray) -> tuple[np.nda
     regime, period = result["regime"].values.ravel(), result["period"].values.ravel()
     dead = np.array([result[f"extinct_{x}"].values.ravel() for x in populations], bool)
     survivors = np.unique(dead.reshape(-1, grid.size).T, axis=0, return_inverse=True)[1].ravel()
-    basin, found = np.full(grid.size, -1), []
+    basin = np.full(grid.size, -1)
+    found: list[Any] = []
 
     def claim(cells: np.ndarray, label: str, seed: int | None = None) -> None:
         if cells.size:
@@ -109,13 +112,17 @@ def _grouped(grid: Grid, result: xr.Dataset, finals: np.ndarray) -> tuple[np.nda
 
     clouds: list[tuple[Cloud, int]] = []
     shuffled = np.random.default_rng(0).permutation(grid.size)
-    settled = (period > 0) & (not system.model.is_flow) | (result["lyapunov_error"].values.ravel() == 0)
+    settled = (period > 0) & (not system.model.is_flow) | (
+        result["lyapunov_error"].values.ravel() == 0
+    )
     queue = shuffled[np.argsort(~settled[shuffled], kind="stable")]
     for _ in range(MOST_SEEDS):
         if not (queue := queue[basin[queue] < 0]).size:
             break
         seed = queue[0]
-        cloud = _traced(grid, finals[:, seed], scale, max(int(period[seed]), 1) * settled[seed], near)
+        cloud = _traced(
+            grid, finals[:, seed], scale, max(int(period[seed]), 1) * settled[seed], near
+        )
         alike = queue[survivors[queue] == survivors[seed]]
         members = np.union1d(alike[cloud.holds(points[alike])], [seed])
         # A seed in a thin part of a known attractor, or still on its way, soon traces the same.
@@ -126,7 +133,11 @@ def _grouped(grid: Grid, result: xr.Dataset, finals: np.ndarray) -> tuple[np.nda
                 break
         else:
             clouds.append((cloud, seed))
-            claim(members, _described(regime[seed], period[seed], finals[:, seed], scale) + who(seed), seed)
+            claim(
+                members,
+                _described(regime[seed], period[seed], finals[:, seed], scale) + who(seed),
+                seed,
+            )
     claim(np.flatnonzero(basin < 0), "unresolved")
     return basin, found
 

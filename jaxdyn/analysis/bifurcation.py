@@ -51,10 +51,14 @@ def bifurcation(
     grid = grid_for(model, vary, at, options.get("dt"), options.get("method"))
     system, count = grid.system, whole_number("samples", samples, 1)
     if len(grid.axes) != 1 or not grid.axes.keys() <= system.model.params.keys():
-        raise InputError("a bifurcation diagram varies exactly one parameter; hold the rest with `at`")
+        raise InputError(
+            "a bifurcation diagram varies exactly one parameter; hold the rest with `at`"
+        )
     if carry not in (None, "up", "down"):
         raise unknown("carry", carry, ("up", "down"))
-    refuse_clashes([*system.names, *grid.axes], ["sample", "regime", "period", "lyapunov", "spectrum"])
+    refuse_clashes(
+        [*system.names, *grid.axes], ["sample", "regime", "period", "lyapunov", "spectrum"]
+    )
     require_memory(8.0 * system.size * grid.size * count, "take fewer samples or values")
     whole_number("steps", steps, 1)
     if carry:
@@ -64,7 +68,9 @@ def bifurcation(
 
     state = system.unflatten(final_states(system, result))
     params = grid.cells(np.arange(grid.size))[1]
-    runner = Runner.on(options.get("device", "auto") if "cluster" not in options else "cpu", grid.size)
+    runner = Runner.on(
+        options.get("device", "auto") if "cluster" not in options else "cpu", grid.size
+    )
     if system.model.is_flow:
         resting = np.isin(result["regime"], [Regime.FIXED_POINT, Regime.EXTINCT, Regime.DIVERGED])
         points = _maxima(grid, runner, state, params, resting, int(steps), count)
@@ -100,7 +106,7 @@ def _with_carried_starts(grid: Grid, carry: str, transient: int) -> Model:
 def _maxima(
     grid: Grid, runner: Runner, state: Any, params: Any, resting: np.ndarray, steps: int, count: int
 ) -> np.ndarray:
-    """Each peak is the top of the parabola through three steps. A variable with none is its value."""
+    """Each is the top of a parabola through three steps. A variable with none has its value."""
     system, moving = grid.system, np.flatnonzero(~resting)
     peaks = np.full((system.size, grid.size, count), np.nan)
     peaks[..., 0] = trees.stacked(state)
@@ -108,7 +114,9 @@ def _maxima(
         return peaks
     found = np.zeros((system.size, grid.size), int)
     tail = peaks[:, moving, :1]
-    for chunk in record(system, runner, *trees.take((state, params), moving), steps):
+    for chunk in record(
+        system, runner, trees.take(state, moving), trees.take(params, moving), steps
+    ):
         series = np.concatenate([tail, chunk], axis=-1)
         tail, rising = series[..., -2:], series[..., 1:] > series[..., :-1]
         variable, cell, step = np.nonzero(rising[..., :-1] & ~rising[..., 1:])

@@ -63,8 +63,7 @@ def bifurcations(finder: Finder, points: np.ndarray, values: np.ndarray) -> list
             found.append((value, code, branch, 0.0))
     for edge, branch in np.argwhere(present[:-1] != present[1:]):
         cell, beyond = (edge, edge + 1) if present[edge, branch] else (edge + 1, edge)
-        others = points[:, cell, present[cell] & present[beyond]]
-        if fold := _fold(finder, axis[cell], axis[beyond], points[:, cell, branch], others):
+        if fold := _fold(finder, axis[cell], axis[beyond], points[:, cell, branch]):
             found.append((fold[0], FOLD, branch, fold[1]))
     listed: list[Any] = []
     for value, code, branch, place in sorted(found, key=lambda event: event[2]):
@@ -80,12 +79,14 @@ def bifurcations(finder: Finder, points: np.ndarray, values: np.ndarray) -> list
     return sorted(event[:3] for event in listed)
 
 
-def _solve(finder: Finder, values: Any, guess: np.ndarray) -> tuple[Roots, np.ndarray]:
+def _solve(
+    finder: Finder, values: Any, guess: np.ndarray, steps: int = 60
+) -> tuple[Roots, np.ndarray]:
     """Roots, and the box's width, at parameter values that need not be on the grid."""
     (name,) = finder.grid.axes
     params = finder.grid.cells(np.zeros(len(values), int))[1] | {name: np.asarray(values)}
     problem = finder.problem_at(params, len(values))
-    return finder.refine(problem, guess, 60), problem.width
+    return finder.refine(problem, guess, steps), problem.width
 
 
 def _crossing(finder: Finder, ends: np.ndarray, points: np.ndarray, rank: int) -> tuple[float, int]:
@@ -115,22 +116,28 @@ def _crossing(finder: Finder, ends: np.ndarray, points: np.ndarray, rank: int) -
 
 
 def _fold(
-    finder: Finder, inside: float, outside: float, point: np.ndarray, others: np.ndarray
+    finder: Finder, inside: float, outside: float, point: np.ndarray
 ) -> tuple[float, np.ndarray] | None:
     """Bisect on the branch's existence. It ends in a fold if no root lies just beyond."""
     roots, width = _solve(finder, [inside], point[:, None])
-    first_gap = abs(outside - inside)
+    first_gap = outside - inside
     for _ in range(44):
         middle = (inside + outside) / 2
-        trial, _ = _solve(finder, [middle], roots.point)
-        moved = abs((trial.point - roots.point) / width).max()
-        to_others = abs((trial.point - others) / width).max(0).min(initial=np.inf)
-        if trial.valid[0] and moved < min(0.3, to_others):
-            inside, roots = middle, trial
+        if continued := _continued(finder, middle, roots):
+            inside, roots = middle, continued
         else:
             outside = middle
-    beyond, _ = _solve(finder, [outside + np.sign(outside - inside) * first_gap * 1e-4], roots.point)
-    carries_on = beyond.valid[0] and abs((beyond.point - roots.point) / width).max() < 0.02
+    carries_on = _continued(finder, outside + first_gap * 1e-4, roots)
     sizes = abs(np.linalg.eigvals(np.nan_to_num(roots.jacobian[..., 0])))
     is_fold = not carries_on and sizes.min() < 1e-3 * max(sizes.max(), 1)
     return (inside, (roots.point / width)[:, 0]) if is_fold else None
+
+
+def _continued(finder: Finder, value: float, roots: Roots) -> Roots | None:
+    """The same root at another value, and not some other that Newton wandered off to.
+
+    Even onto a double root, Newton's first step is half of the whole way.
+    """
+    (first, width), (last, _) = (_solve(finder, [value], roots.point, steps) for steps in (1, 60))
+    step, journey = (abs((end.point - roots.point) / width).max() for end in (first, last))
+    return last if last.valid[0] and journey <= min(3 * step + 1e-6, 0.3) else None

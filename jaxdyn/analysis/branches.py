@@ -51,7 +51,9 @@ class Branches:
         guessed = np.argwhere(self._present() & is_new.reshape(*along, 1))
         for part in _batches(guessed, _BATCH_NUMBERS // self._finder.system.size**2):
             problem, guess = self._finder.problem(self._flat(part[:, :-1])), self.points[*part.T].T
-            roots = self._finder.accepted(problem, self._finder.refine(problem, guess, 4, guess != 0))
+            roots = self._finder.accepted(
+                problem, self._finder.refine(problem, guess, 4, guess != 0)
+            )
             self.points[*part.T] = np.where(roots.valid, roots.point, np.nan).T
         # Two branches that fell onto one root are dropped here, and sorted out by the search.
         fresh = self.points[*[slice(None)] * axis, is_new]
@@ -82,7 +84,9 @@ class Branches:
         around = cells[:, None] + np.concatenate([unit, -unit, 2 * unit, -2 * unit])
         inside = ((around >= 0) & (around < shape)).all(-1)
         own = np.ravel_multi_index(cells.T, shape)
-        pairs = np.stack([own[np.nonzero(inside)[0]], np.ravel_multi_index(around[inside].T, shape)])
+        pairs = np.stack(
+            [own[np.nonzero(inside)[0]], np.ravel_multi_index(around[inside].T, shape)]
+        )
         involved = np.union1d(own, pairs)
         pairs = np.unique(np.searchsorted(involved, np.hstack([pairs, pairs[::-1]])), axis=1)
         places = np.unravel_index(involved, shape)
@@ -105,7 +109,9 @@ class Branches:
     def _roots(self, cells: np.ndarray, guesses: np.ndarray) -> list[np.ndarray]:
         """For each isolated root: its cell, its number there, its place, and if it is multiple."""
         finder, found = self._finder, []
-        for part in _batches(np.arange(len(cells)), _BATCH_NUMBERS // (finder.system.size**2 * self._starts)):
+        for part in _batches(
+            np.arange(len(cells)), _BATCH_NUMBERS // (finder.system.size**2 * self._starts)
+        ):
             box = finder.problem(self._flat(cells[part]))
             roots, problem = finder.search(box, self._starts, guesses[part].T)
             roots = roots._replace(valid=roots.valid & ~finder.on_continuum(problem, roots))
@@ -116,12 +122,16 @@ class Branches:
             found.append((owner, slot, roots.point[:, index].T, multiple))
         return [np.concatenate(column) for column in zip(*found, strict=True)]
 
-    def _relabel(self, places: tuple[np.ndarray, ...], table: Table, known: int, edges: np.ndarray) -> None:
+    def _relabel(
+        self, places: tuple[np.ndarray, ...], table: Table, known: int, edges: np.ndarray
+    ) -> None:
         entries, merged = branch_of_each(table, edges, self._present(), places)
         row, slot, branch = entries.T
         if born := branch.max(initial=known - 1) + 1 - known:
             cells, size = self._finder.grid.size, self.points.shape[-1]
-            require_memory(100.0 * cells * size * (known + born), "use fewer cells or tighter bounds")
+            require_memory(
+                100.0 * cells * size * (known + born), "use fewer cells or tighter bounds"
+            )
             blank = np.full((*self._searched.shape, born, size), np.nan)
             self.points = np.concatenate([self.points, blank], axis=-2)
         for old, new in merged.items():

@@ -26,7 +26,9 @@ def grid_for(
 ) -> Grid:
     chosen = with_stepping(get(model), dt, method)
     extra = checked_observables(observables or {}, chosen.state)
-    return Grid.of(System.of(replace(chosen, observables={**chosen.observables, **extra})), vary, at)
+    return Grid.of(
+        System.of(replace(chosen, observables={**chosen.observables, **extra})), vary, at
+    )
 
 
 def state_variables(
@@ -34,7 +36,9 @@ def state_variables(
 ) -> dict[str, Any]:
     """Dataset variables from an array of shape (state size, *dims); sites go last."""
     variables = {}
-    for name, shape, values in zip(system.names, system.shapes, system.unflatten(flat), strict=True):
+    for name, shape, values in zip(
+        system.names, system.shapes, system.unflatten(flat), strict=True
+    ):
         sites = list(range(len(shape)))
         moved = np.moveaxis(values, sites, [axis + len(dims) for axis in sites])
         variables[prefix + name] = ((*dims, *site_dims(name, shape)), moved)

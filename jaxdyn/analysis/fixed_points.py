@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from jaxdyn.analysis import linearisation
-from jaxdyn.analysis.roots import Finder, Problem, Roots, distinct
 from jaxdyn.analysis.common import Named, grid_for, state_variables
+from jaxdyn.analysis.roots import Finder, Problem, Roots, distinct
 from jaxdyn.engine import trees
 from jaxdyn.engine.provenance import attributes, refuse_clashes
 from jaxdyn.engine.recording import after_steps
@@ -103,7 +103,9 @@ def _continua(finder: Finder, problem: Problem, roots: Roots, index: np.ndarray)
     from scipy.spatial.distance import cdist
 
     scaled = (roots.point / problem.width)[:, index].T
-    unique = np.unique(np.round(scaled * 500), axis=0, return_index=True)[1][:: len(index) // 3000 + 1]
+    unique = np.unique(np.round(scaled * 500), axis=0, return_index=True)[1][
+        :: len(index) // 3000 + 1
+    ]
     index, scaled = index[unique], scaled[unique]
     tree = csgraph.minimum_spanning_tree(cdist(scaled, scaled)).tocoo()
     middle = (roots.point[:, index[tree.row]] + roots.point[:, index[tree.col]]) / 2

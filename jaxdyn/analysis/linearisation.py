@@ -34,7 +34,9 @@ def classify(values: np.ndarray, is_flow: bool, rate: np.ndarray) -> tuple[np.nd
     spiral = (abs(values.imag) > MARGINAL * abs(values)).any(0)
     kind = np.where(stable.any(0) & unstable.any(0), KINDS.index("saddle"), KINDS.index("node"))
     hyperbolic = (stable | unstable).all(0)
-    return stable.all(0), np.where(hyperbolic, kind + spiral, KINDS.index("non-hyperbolic"))
+    return np.asarray(stable.all(0)), np.where(
+        hyperbolic, kind + spiral, KINDS.index("non-hyperbolic")
+    )
 
 
 def jury(values: np.ndarray) -> dict[str, np.ndarray]:

@@ -8,11 +8,11 @@ import numpy as np
 from jaxdyn.analysis.roots import Finder, Problem
 from jaxdyn.engine import trees
 
-_SUBSTEPS = 6
+_SUBSTEPS = 7  # odd, so that a link that skips a cell does not stop in it
 
 
 class Table(NamedTuple):
-    """The roots of some cells. The first slots are the known branches; a node is (row, slot), flat."""
+    """Roots by cell. The first slots are the known branches; a node is a flat (row, slot)."""
 
     problem: Problem
     roots: np.ndarray  # (row, slot, state size); NaN in an empty slot
@@ -26,8 +26,11 @@ def links(finder: Finder, table: Table, pairs: np.ndarray) -> np.ndarray:
     if not edge.size:
         return np.zeros((0, 2), int)
     source, target = pairs[:, edge]
-    landed = _continued(finder, *(trees.take(table.problem, row) for row in (source, target)), table.roots[source, slot].T)
-    gaps = np.nan_to_num(abs((table.roots[target] - landed.T[:, None]) / width[target, None]).max(-1), nan=1)
+    start, end = trees.take(table.problem, source), trees.take(table.problem, target)
+    landed = _continued(finder, start, end, table.roots[source, slot].T)
+    gaps = np.nan_to_num(
+        abs((table.roots[target] - landed.T[:, None]) / width[target, None]).max(-1), nan=1
+    )
     nearest = gaps.argmin(1)
     arrived = gaps.min(1) < np.where(table.multiple[target, nearest], 1e-3, 1e-7)
     nodes = np.stack([source * slots + slot, target * slots + nearest], axis=1)[arrived]
@@ -64,10 +67,17 @@ def branch_of_each(
     """
     known, slots = present.shape[-1], table.roots.shape[1]
     occupied = ~np.isnan(table.roots[..., 0])
-    new = [node for node in np.flatnonzero(occupied & ~table.multiple).tolist() if node % slots >= known]
+    new = [
+        node
+        for node in np.flatnonzero(occupied & ~table.multiple).tolist()
+        if node % slots >= known
+    ]
     # Known branches have negative ids. Sets of rows are bits of an int.
     rows = {node: 1 << node // slots for node in new}
-    rows |= {~b: int.from_bytes(np.packbits(present[places][:, b], bitorder="little"), "little") for b in range(known)}
+    rows |= {
+        ~b: int.from_bytes(np.packbits(present[places][:, b], bitorder="little"), "little")
+        for b in range(known)
+    }
     parent = {node: node for node in rows}
     extent = {~b: present[..., b] for b in range(known)}
     clashes: set[tuple[int, int]] = set()

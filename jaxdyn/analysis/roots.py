@@ -50,7 +50,7 @@ class Finder:
             raise InputError("period is for maps; a sweep finds a flow's limit cycles")
         if system.size > LARGEST_STATE:
             raise InputError(
-                f"finding fixed points takes dense Jacobians, so the limit is {LARGEST_STATE} state "
+                f"fixed points take dense Jacobians, so the limit is {LARGEST_STATE} state "
                 f"variables and {system.model.name} has {system.size}; use a smaller lattice"
             )
         self._bounds, self._runner = Bounds(grid, bounds), Runner.on(device, cells=2**20)
@@ -125,7 +125,7 @@ class Finder:
         return ((point >= problem.low - slack) & (point <= problem.high + slack)).all(0)
 
     def on_continuum(self, problem: Problem, roots: Roots) -> np.ndarray:
-        """Step along a singular root's null direction; on a continuum, Newton does not come back."""
+        """Step along a singular root's null direction: on a continuum, Newton stays there."""
         found = np.zeros(len(roots.valid), bool)
         index = np.flatnonzero(roots.valid)
         index = index[singular(*trees.take((problem, roots), index))]
@@ -150,7 +150,9 @@ class Finder:
         """Points of the unit box, and which of their variables are free, not held at zero."""
         variables, turn = len(self.system.names), np.arange(count)
         unit, by_variable = _scattered(self.system.size, count), _scattered(variables + 1, count)
-        unit = np.where(turn % 2 == 0, by_variable[self.system.variable_of], unit)  # uniform lattices
+        unit = np.where(
+            turn % 2 == 0, by_variable[self.system.variable_of], unit
+        )  # uniform lattices
         # Ecology's roots sit on faces where some are absent, and responses may be 0/0 beside them.
         pattern = turn // 4 + 1
         absent = (pattern[None] >> (np.arange(variables) % 16)[:, None]) & 1 == 1

@@ -76,7 +76,9 @@ def stability(
                 "bifurcation_branch": ("bifurcation", events[:, 2].astype(int)),
             }
     coords = {"branch": np.arange(points.shape[-1]), "label": ("branch", _labels(finder, points))}
-    attrs = attributes("stability", grid, **finder.settings, starts=starts, table_rows=" ".join(dims))
+    attrs = attributes(
+        "stability", grid, **finder.settings, starts=starts, table_rows=" ".join(dims)
+    )
     return xr.Dataset(variables, grid.axes | coords, attrs)
 
 
@@ -87,7 +89,9 @@ def _check_axes(grid: Grid) -> None:
         if name in grid.system.names:
             raise InputError(f"fixed points do not depend on the start of {name}; vary a parameter")
         if not ((np.diff(values) > 0).all() or (np.diff(values) < 0).all()):
-            raise InputError(f"branches are followed along {name}, so sort its values, without repeats")
+            raise InputError(
+                f"branches are followed along {name}, so sort its values, without repeats"
+            )
 
 
 def _support(points: np.ndarray) -> np.ndarray:
@@ -111,10 +115,16 @@ def _linearised(finder: Finder, points: np.ndarray) -> tuple[np.ndarray, np.ndar
     for first in range(0, len(present), batch := 2**20 // size**2):
         index = present[first : first + batch]
         problem = finder.problem(index // branches)
-        found = linearisation.eigenvalues(finder.refine(problem, flat[:, index], 0).jacobian, is_flow)
+        found = linearisation.eigenvalues(
+            finder.refine(problem, flat[:, index], 0).jacobian, is_flow
+        )
         values[:, index] = found
         stable[index], kind[index] = linearisation.classify(found, is_flow, problem.rate)
-    return values.reshape(points.shape), stable.reshape(points.shape[1:]), kind.reshape(points.shape[1:])
+    return (
+        values.reshape(points.shape),
+        stable.reshape(points.shape[1:]),
+        kind.reshape(points.shape[1:]),
+    )
 
 
 def _labels(finder: Finder, points: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What does the model do at each point of a grid?"""
 
+import math
 import sys
 import time
 from collections.abc import Mapping
@@ -96,8 +97,11 @@ def sweep(
     variables = job.variables()
     refuse_clashes(grid.axes, [*variables, *(dim for v in variables.values() for dim in v.dims)])
     if path is None or path.suffix.lower() == ".csv":
-        require_memory(result_bytes(job), 'stream it to disk with out="NAME.zarr" (--out NAME.zarr)')
-    attrs = attributes("sweep", grid, **asdict(settings)) | check_step(grid, job.total)
+        require_memory(
+            result_bytes(job), 'stream it to disk with out="NAME.zarr" (--out NAME.zarr)'
+        )
+    attrs = attributes("sweep", grid, **asdict(settings))
+    attrs |= check_step(grid, job.total, settings.tolerance if lyapunov else math.inf)
     if path is None:
         with closing(_workers(job, device, cluster)) as workers:
             store = MemoryStore(job, _tiling(job, workers), attrs | {"device": workers.description})

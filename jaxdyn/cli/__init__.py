@@ -14,7 +14,10 @@ from jaxdyn.cli import analyses, cache, doctor, models, reproduce, results, swee
 from jaxdyn.errors import InputError
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 for command in (
     *(sweeps.sweep, sweeps.classify, sweeps.bifurcation, sweeps.basins),

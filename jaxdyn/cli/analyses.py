@@ -31,7 +31,9 @@ def orbit(
     --show takes time-series, attractor, cobweb or space-time.
     """
     destinations, axes = Destinations(out, plot, show, overwrite), parsing.axes(vary)
-    keywords = parsing.numbers(transient=transient, steps=steps, dt=dt) | {"at": parsing.held(at)}
+    keywords: dict[str, Any] = parsing.numbers(transient=transient, steps=steps, dt=dt) | {
+        "at": parsing.held(at)
+    }
     chosen = jd.models.get(model)
     destinations.check_picture("orbit", chosen, len(axes))
     result = jd.orbit(chosen, vary=axes, method=method, device=device, **keywords)
@@ -56,9 +58,11 @@ def phase_portrait(
     """Draw a two-variable model's direction field, nullclines and equilibria."""
     destinations = Destinations(out, plot, None, overwrite)
     starts = [parsing.pair(text, "--start", "X:Y") for text in start] if start else None
-    keywords = parsing.numbers(steps=steps, dt=dt) | {"starts": starts, "method": method}
-    arguments = model, parsing.held(at), parsing.bounds(bounds)
-    result = jd.phase_portrait(*arguments, **keywords)
+    keywords: dict[str, Any] = parsing.numbers(steps=steps, dt=dt) | {
+        "starts": starts,
+        "method": method,
+    }
+    result = jd.phase_portrait(model, parsing.held(at), parsing.bounds(bounds), **keywords)
     _print_points(result, "point_", as_json=False)
     destinations.deliver(result)
 
@@ -77,7 +81,9 @@ def fixed_points(
 ) -> None:
     """Find fixed points, equilibria or periodic points, with their stability."""
     destinations = Destinations(out, plot, None, overwrite)
-    keywords = parsing.numbers(period=period, starts=starts) | {"bounds": parsing.bounds(bounds)}
+    keywords: dict[str, Any] = parsing.numbers(period=period, starts=starts) | {
+        "bounds": parsing.bounds(bounds)
+    }
     keywords["at"] = parsing.held(at)
     result = jd.fixed_points(model, device=device, **keywords)
     _print_points(result, "", as_json)
@@ -114,7 +120,9 @@ def stability(
     --show takes stability or jury.
     """
     destinations, axes = Destinations(out, plot, show, overwrite), parsing.axes(vary)
-    keywords = parsing.numbers(period=period, starts=starts) | {"bounds": parsing.bounds(bounds)}
+    keywords: dict[str, Any] = parsing.numbers(period=period, starts=starts) | {
+        "bounds": parsing.bounds(bounds)
+    }
     keywords["at"] = parsing.held(at)
     chosen = jd.models.get(model)
     destinations.check_picture("stability", chosen, len(axes))
@@ -129,5 +137,7 @@ def stability(
         values = [f"{value:.10g}" for value in result["bifurcation_value"].values]
         kinds, branches = result["bifurcation_kind"].values, result["bifurcation_branch"].values
         print()
-        print_table([(dims[0], "bifurcation", "branch"), *zip(values, kinds, labels[branches], strict=True)])
+        print_table(
+            [(dims[0], "bifurcation", "branch"), *zip(values, kinds, labels[branches], strict=True)]
+        )
     destinations.deliver(result)

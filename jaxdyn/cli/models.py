@@ -68,7 +68,9 @@ def _with_helpers(function: Any) -> list[Any]:
     if not inspect.isfunction(function):
         return []
     used = inspect.getclosurevars(function)
-    helpers = [value for value in {**used.nonlocals, **used.globals}.values() if inspect.isfunction(value)]
+    helpers = [
+        value for value in {**used.nonlocals, **used.globals}.values() if inspect.isfunction(value)
+    ]
     return [function, *(helper for helper in helpers if helper.__module__ == function.__module__)]
 
 

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 
 class Destinations:
-    def __init__(self, out: str | None, plot: str | None, show: str | None, overwrite: bool) -> None:
+    def __init__(
+        self, out: str | None, plot: str | None, show: str | None, overwrite: bool
+    ) -> None:
         self._out = None if out is None else paths.writable(out, paths.RESULT_TYPES)
         self._plot = None if plot is None else paths.writable(plot, paths.PICTURE_TYPES)
         self._show, self._overwrite = show, overwrite
@@ -31,7 +33,9 @@ class Destinations:
             return
         most = {"stability": 2, "orbit": math.inf}.get(analysis, 3)
         if axes > most:
-            raise InputError(f"--plot has room for {most} axes, not {axes}; use --out, and slice it")
+            raise InputError(
+                f"--plot has room for {most} axes, not {axes}; use --out, and slice it"
+            )
         if self._show is None:
             return
         from jaxdyn.plot.choice import PICTURES
@@ -40,7 +44,9 @@ class Destinations:
         if "regimes" in known:
             known += [f"mean_{name}" for name in (*model.state, *model.observables)]
             known += [f"final_{name}" for name in model.state]
-            known += [f"{stem}_{x}" for x in model.populations for stem in ("extinct", "extinction_time")]
+            known += [
+                f"{stem}_{x}" for x in model.populations for stem in ("extinct", "extinction_time")
+            ]
             known += ["lyapunov_error"] + ["spectrum", "kaplan_yorke"] * (exponents > 1)
             known += list(model.state) * (analysis == "bifurcation")
         impossible = {

@@ -33,7 +33,9 @@ def number(text: str, what: str) -> float:
 def numbers(**typed: str | None) -> dict[str, Any]:
     """Numeric options by keyword. One that was not typed is left to the library's default."""
     values = {
-        key: number(text, "--" + key.replace("_", "-")) for key, text in typed.items() if text is not None
+        key: number(text, "--" + key.replace("_", "-"))
+        for key, text in typed.items()
+        if text is not None
     }
     return {key: int(v) if v.is_integer() and abs(v) < 1e16 else v for key, v in values.items()}
 
@@ -79,9 +81,13 @@ def _axis(text: str, what: str) -> Any:
     low, high, count = (number(part, what) for part in parts[:3])
     count = whole_number(f"{what}: N, the number of values,", count, 1, MOST_PER_AXIS)
     if low == high and count > 1:
-        raise InputError(f"{what}: the range {text} is empty; widen it, or hold the value with --at")
+        raise InputError(
+            f"{what}: the range {text} is empty; widen it, or hold the value with --at"
+        )
     if low != high and count == 1:
-        raise InputError(f"{what}: one value cannot include both ends of {text}; raise N, or use --at")
+        raise InputError(
+            f"{what}: one value cannot include both ends of {text}; raise N, or use --at"
+        )
     if not parts[3:]:
         return np.linspace(low, high, count)
     if min(low, high) <= 0:

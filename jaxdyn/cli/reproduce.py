@@ -49,7 +49,10 @@ def reproduce(
         save_picture(drawn, picture)
         print(f"{picture}  ({time.monotonic() - started:.1f} s)", flush=True)
     for name in dict.fromkeys(name for name, _ in chosen) if table else ():
-        rows = [(c.what, _brief(c.printed), _brief(c.computed), c.verdict) for c in PAPERS[name].claims()]
+        rows = [
+            (c.what, _brief(c.printed), _brief(c.computed), c.verdict)
+            for c in PAPERS[name].claims()
+        ]
         print()
         print_table([(name, "paper", "computed", ""), *rows])
 
@@ -58,7 +61,9 @@ def _made(folder: Path) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}; choose another") from None
+        raise InputError(
+            f"cannot make the folder {folder}: {error.strerror}; choose another"
+        ) from None
     return folder
 
 

@@ -22,7 +22,13 @@ _OPTIONS = {
     "fixed_points": "period starts",
     "stability": "period starts",
 }
-_DEFAULTS = {"tolerance": 1e-3, "max_period": 256, "diverged_above": 1e30, "precision": "float64", "carry": ""}
+_DEFAULTS = {
+    "tolerance": 1e-3,
+    "max_period": 256,
+    "diverged_above": 1e30,
+    "precision": "float64",
+    "carry": "",
+}
 
 
 def info(result: o.Result) -> None:
@@ -43,7 +49,9 @@ def info(result: o.Result) -> None:
         facts["progress"] = "100%, finished"
         if not store.is_finished(stored):
             done, cells = store.cells_finished(path), stored["regime"].size
-            facts["progress"] = f"{done / cells:.1%}, unfinished: {done:,} of {cells:,} cells are saved"
+            facts["progress"] = (
+                f"{done / cells:.1%}, unfinished: {done:,} of {cells:,} cells are saved"
+            )
         print_table((key, value) for key, value in facts.items() if value != "")
         if "executed_steps" in attrs:
             print("\n" + summary(stored))
@@ -52,7 +60,9 @@ def info(result: o.Result) -> None:
 
 def _axes(stored: Any) -> dict[str, str]:
     return {
-        name: axis_text(stored[f"start_{name}" if f"start_{name}" in stored.dims else name].values.ravel())
+        name: axis_text(
+            stored[f"start_{name}" if f"start_{name}" in stored.dims else name].values.ravel()
+        )
         for name in stored.attrs["vary"].split()
     }
 
@@ -64,12 +74,17 @@ def _repeat(stored: Any, out: str) -> str:
     for name, text in _axes(stored).items():
         parts += ["--vary", f"{name}={text}"]
     for name, value in held.items():
-        parts += ["--at", f"{name}={json.dumps(value) if isinstance(value, list) else number_text(value)}"]
+        parts += [
+            "--at",
+            f"{name}={json.dumps(value) if isinstance(value, list) else number_text(value)}",
+        ]
     for bound in attrs.get("bounds", "").split():
         parts += ["--bounds", bound]
     if "orbit" in stored.dims:
         firsts = (stored[f"orbit_{name}"].values[:, 0] for name in attrs["state"].split())
-        parts += [f"--start={number_text(x)}:{number_text(y)}" for x, y in zip(*firsts, strict=True)]
+        parts += [
+            f"--start={number_text(x)}:{number_text(y)}" for x, y in zip(*firsts, strict=True)
+        ]
     for key in _OPTIONS[analysis].split():
         if key in attrs and attrs[key] != _DEFAULTS.get(key):
             parts += ["--" + key.replace("_", "-"), str(attrs[key])]
@@ -85,12 +100,16 @@ def _repeat(stored: Any, out: str) -> str:
 
 def plot(
     result: o.Result,
-    picture: Annotated[str | None, typer.Argument(help="By default, the result's name with .png.")] = None,
+    picture: Annotated[
+        str | None, typer.Argument(help="By default, the result's name with .png.")
+    ] = None,
     out: Annotated[str | None, o.text("The same as PICTURE.", "FILE", "--out", "--plot")] = None,
     show: Annotated[str | None, o.text("A picture's or a variable's name.", "NAME")] = None,
 ) -> None:
     """Draw a saved result, even an unfinished one."""
-    picture = picture or out or f"{Path(result.rstrip('/').removesuffix('.partial')).with_suffix('')}.png"
+    picture = (
+        picture or out or f"{Path(result.rstrip('/').removesuffix('.partial')).with_suffix('')}.png"
+    )
     Destinations(None, picture, show, False).deliver(jd.load(result))
     print(f"Wrote {picture}")
 

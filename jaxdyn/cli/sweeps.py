@@ -22,7 +22,9 @@ def _keywords(typed: dict[str, Any]) -> dict[str, Any]:
     """A command's options, as the library's keywords of the same names."""
     keywords = parsing.numbers(**{key: typed[key] for key in _NUMERIC if key in typed})
     keywords |= {key: typed[key] for key in _AS_TYPED if typed.get(key) is not None}
-    spectrum = parsing.numbers(exponents=typed.get("exponents")).get("exponents", typed.get("spectrum", False))
+    spectrum = parsing.numbers(exponents=typed.get("exponents")).get(
+        "exponents", typed.get("spectrum", False)
+    )
     progress = typed["progress"] and "bar"
     return keywords | {"at": parsing.held(typed["at"]), "spectrum": spectrum, "progress": progress}
 
@@ -31,7 +33,10 @@ def _run(analysis: str, typed: dict[str, Any]) -> Any:
     started, keywords, axes = time.monotonic(), _keywords(typed), parsing.axes(typed["vary"])
     out = typed["out"]
     if analysis == "sweep" and out is not None:  # it saves as it goes
-        keywords |= {"out": paths.writable(out, paths.RESULT_TYPES), "overwrite": typed["overwrite"]}
+        keywords |= {
+            "out": paths.writable(out, paths.RESULT_TYPES),
+            "overwrite": typed["overwrite"],
+        }
         out = None
     destinations = Destinations(out, typed["plot"], typed["show"], typed["overwrite"])
     model = jd.models.get(typed["model"])

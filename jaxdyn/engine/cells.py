@@ -1,5 +1,7 @@
 """Cells in flight: their running measures, and one round of stepping them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +9,11 @@ import numpy as np
 
 from jaxdyn.engine import trees
 from jaxdyn.engine.job import WARM_UP, Job
-from jaxdyn.engine.runner import Runner
+from jaxdyn.engine.runner import NEVER, Runner
 from jaxdyn.kernels import tangents
 from jaxdyn.kernels.advance import Advance, Run
+
+QUIET_AFTER = 1024  # steps
 
 
 class Growth(NamedTuple):
@@ -51,7 +55,7 @@ def first_cells(job: Job, position: np.ndarray) -> Cells:
         position,
         params,
         state,
-        tuple(map(np.abs, state)),
+        {name: np.abs(value) for name, value in named.items()},
         {name: (named[name] == 0).astype(float) for name in system.model.populations},
         {name: spread(np.zeros(shape)) for name, shape in system.observed.items()},
         growth,
@@ -59,7 +63,9 @@ def first_cells(job: Job, position: np.ndarray) -> Cells:
 
 
 def diverged(job: Job, cells: Cells | Run) -> np.ndarray:
-    within = [(trees.per_site(peak) <= job.settings.diverged_above).all(0) for peak in cells.peak]
+    within = [
+        (trees.per_site(peak) <= job.settings.diverged_above).all(0) for peak in cells.peak.values()
+    ]
     return ~np.all(within, axis=0)
 
 
@@ -74,17 +80,21 @@ def advanced(job: Job, runner: Runner, cells: Cells, start: int, end: int) -> Ce
     """The cells at step `end`, given them at step `start`."""
     steps, growth = end - start, cells.growth
     measured = start >= job.settings.transient
-    run = Run(cells.state, cells.peak, trees.zeros_like(cells.zero_for))
+    sums = trees.zeros_like(cells.sums)
+    run: Any = Run(
+        cells.state, cells.peak, trees.zeros_like(cells.zero_for), sums if measured else {}
+    )
+    # Deaths are common early on, and one cell is not worth another compilation.
+    step = _lightly if start >= QUIET_AFTER and not runner.few_cells else _in_full
     if growth is not None and start >= job.settings.transient - WARM_UP:
         blank = np.zeros(growth.total.shape)
         vectors = tangents.Tangents(growth.basis, blank, blank, np.zeros(blank.shape[-1], bool))
-        run = run._replace(sums=trees.zeros_like(cells.sums), tangents=vectors)
-        run = _with_tangents(job, runner, run, cells.params, steps)
+        run = run._replace(sums=sums, tangents=vectors)
+        run = _with_tangents(job, partial(step, job, runner), run, cells.params, steps)
         growth = growth._replace(basis=run.tangents.basis)
         growth = _grown(job, growth, run.tangents, end) if measured else growth
     else:
-        run = run._replace(sums=trees.zeros_like(cells.sums) if measured else None)
-        run = runner.run(Advance(job.system), run, cells.params, steps)
+        run = step(job, runner, Advance(job.system), run, cells.params, steps, NEVER)
     return cells._replace(
         state=run.state,
         peak=run.peak,
@@ -94,18 +104,48 @@ def advanced(job: Job, runner: Runner, cells: Cells, start: int, end: int) -> Ce
     )
 
 
-def _with_tangents(job: Job, runner: Runner, before: Run, params: Any, steps: int) -> Run:
+def _in_full(
+    job: Job, runner: Runner, loop: Advance, before: Run, params: Any, *counts: int
+) -> Run:
+    return runner.run(loop, before, params, *counts)
+
+
+def _lightly(
+    job: Job, runner: Runner, loop: Advance, before: Run, params: Any, steps: int, stride: int
+) -> Run:
+    """The same as `_in_full`, with populations' peaks and zero counts taken out of the loop.
+
+    A population is never negative, so its sum bounds its peak, and is 0 only if it stayed 0.
+    The round is replayed in full for the few cells where that does not tell all.
+    """
+    populations = job.system.model.populations
+    others = {name: peak for name, peak in before.peak.items() if name not in populations}
+    light = before._replace(peak=others, zero_for={}, sums=before.zero_for | before.sums)
+    light = runner.run(loop, light, params, steps, stride)
+    peak, zero_for, unclear = dict(light.peak), {}, np.zeros(trees.count(light.state), bool)
+    for name in populations:
+        now, total = light.state[job.system.names.index(name)], light.sums[name]
+        peak[name], zero_for[name] = np.maximum(before.peak[name], now), (total == 0) * float(steps)
+        unclear |= trees.per_site(now == 0).all(0) & trees.per_site(total != 0).any(0)
+        unclear |= ~trees.per_site(total <= job.settings.diverged_above).all(0)
+    after = light._replace(
+        peak=peak, zero_for=zero_for, sums={k: light.sums[k] for k in before.sums}
+    )
+    again = np.flatnonzero(unclear & ~diverged(job, before))
+    runner.rerun(after, again, loop, before, params, steps, stride)
+    return after
+
+
+def _with_tangents(job: Job, run: Callable[..., Run], before: Run, params: Any, steps: int) -> Run:
     """Renormalise rarely, then repeat the round more carefully for cells where that failed."""
     quickest, *slower = tangents.strides(job.settings.exponents)
-    after = runner.run(Advance(job.system), before, params, steps, quickest)
-    attempts = [(stride, False) for stride in slower] + [(1, True)]
-    for stride, careful in attempts:
+    after = run(Advance(job.system), before, params, steps, quickest)
+    for stride, careful in [*((stride, False) for stride in slower), (1, True)]:
         failed = ~np.isfinite(after.tangents.growth).all(0) if careful else after.tangents.lost
-        if not failed.any():
-            continue
-        again = np.flatnonzero(failed & ~diverged(job, after) & ~gone_for_good(job, after))
-        loop = Advance(job.system, careful)
-        trees.put(after, again, runner.run(loop, *trees.take((before, params), again), steps, stride))
+        if failed.any():
+            again = np.flatnonzero(failed & ~diverged(job, after) & ~gone_for_good(job, after))
+            loop = Advance(job.system, careful)
+            trees.put(after, again, run(loop, *trees.take((before, params), again), steps, stride))
     return after
 
 

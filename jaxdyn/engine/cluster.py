@@ -27,6 +27,9 @@ except ImportError:
     ) from None
 
 
+CONNECT_SECONDS = 10
+
+
 class Cluster:
     SECONDS = 10.0  # long enough to hide the transfers, short enough to lose little with a worker
 
@@ -65,7 +68,9 @@ def _connect(cluster: Any, device: str, stack: ExitStack) -> Any:
     if cluster == "local":
         return stack.enter_context(distributed.Client(stack.enter_context(_local_cluster(device))))
     try:
-        return stack.enter_context(distributed.Client(cluster, timeout=10, set_as_default=False))
+        return stack.enter_context(
+            distributed.Client(cluster, timeout=CONNECT_SECONDS, set_as_default=False)
+        )
     except (OSError, ValueError) as error:
         raise InputError(
             f"no Dask scheduler answers at {cluster!r} ({error}); "

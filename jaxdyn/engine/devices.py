@@ -21,7 +21,7 @@ class Tuning:
 
 
 TUNINGS = {
-    "cpu": Tuning(tile_numbers=2**18, batch_numbers=2**15, launches=()),
+    "cpu": Tuning(tile_numbers=2**18, batch_numbers=2**16, launches=()),
     "gpu": Tuning(tile_numbers=2**23, batch_numbers=2**25, launches=(1024, 32, 1), unroll=8),
 }
 

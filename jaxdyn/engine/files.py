@@ -83,7 +83,9 @@ def _write_zarr(result: xr.Dataset, path: Path) -> None:
     text = {name: v.astype(object) for name, v in result.variables.items() if v.dtype.kind == "U"}
     result = result.drop_encoding().assign(text)
     result.attrs = as_json(result.attrs)
-    large = [str(name) for name, v in result.data_vars.items() if v.size > _SLAB and name not in text]
+    large = [
+        str(name) for name, v in result.data_vars.items() if v.size > _SLAB and name not in text
+    ]
     with quiet_zarr():
         import zarr
 
@@ -139,8 +141,8 @@ def _write_csv(result: xr.Dataset, path: Path) -> None:
     """A row per cell, step or point. Other dimensions become columns, such as spectrum_0."""
     import pandas as pd
 
-    rows = [dim for dim in result.attrs.get("table_rows", result.attrs["vary"]).split()]
-    rows = [dim for dim in rows if dim in result.dims]
+    wanted = result.attrs.get("table_rows", result.attrs["vary"]).split()
+    rows = [dim for dim in wanted if dim in result.dims]
     shape = tuple(result.sizes[dim] for dim in rows)
     kept = [name for name, v in result.data_vars.items() if set(rows) <= set(v.dims)]
     kept = [*(name for name, v in result.coords.items() if set(v.dims) <= set(rows)), *kept]
@@ -153,7 +155,9 @@ def _write_csv(result: xr.Dataset, path: Path) -> None:
             columns: dict[str, Any] = {}
             for name in kept:
                 variable = part[name].variable
-                columns |= _columns(str(name), variable.set_dims({**sizes, **variable.sizes}), sizes)
+                columns |= _columns(
+                    str(name), variable.set_dims({**sizes, **variable.sizes}), sizes
+                )
             count = math.prod(sizes.values())
             columns[paths.CSV_ROW] = np.arange(written, written + count)
             pd.DataFrame(columns).to_csv(file, index=False, header=not written, lineterminator="\n")
@@ -165,7 +169,7 @@ def _columns(name: str, variable: xr.Variable, rows: dict[str, int]) -> dict[str
     if "flag_meanings" in variable.attrs:
         values = np.array(variable.attrs["flag_meanings"].split())[values]
     values = values.reshape(math.prod(rows.values()), *values.shape[len(rows) :])
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for index in np.ndindex(values.shape[1:]):
         label, column = "_".join([name, *map(str, index)]), values[:, *index]
         if column.dtype.kind == "c":

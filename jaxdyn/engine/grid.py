@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxdyn.errors import InputError, match_name
+from jaxdyn.kernels.lanes import over_cells
 from jaxdyn.kernels.system import DT, System
 from jaxdyn.model import finite_array
 
@@ -64,7 +65,7 @@ class Grid:
         """The starts and parameters of the cells at the flat `index`, cells on the last axis."""
         system, model = self.system, self.system.model
         positions = np.unravel_index(index, self.shape) if self.axes else ()
-        given = {name: value[..., None] for name, value in (model.params | self.held).items()}
+        given = {name: value[..., None] for name, value in {**model.params, **self.held}.items()}
         given |= {name: self.axes[name][i] for name, i in zip(self.axes, positions, strict=True)}
 
         def spread(value: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -73,15 +74,11 @@ class Grid:
         params = {name: spread(given[name], value.shape) for name, value in model.params.items()}
         if model.is_flow:
             params[DT] = spread(model.dt, ())
-        if any(map(callable, model.state.values())) and params:
+        if any(map(callable, model.state.values())):
             with jax.enable_x64(True):
-                starts = list(map(np.asarray, _compiled_starts(system)(params)))
+                starts = list(map(np.asarray, _compiled_starts(system)(params, index)))
         else:
-            with jax.enable_x64(True):
-                starts = [
-                    np.asarray(start(None) if callable(start) else start, float)[..., None]
-                    for start in model.state.values()
-                ]
+            starts = [start[..., None] for start in model.state.values()]
         state = tuple(
             spread(given.get(name, start), shape)
             for name, start, shape in zip(system.names, starts, system.shapes, strict=True)
@@ -91,7 +88,8 @@ class Grid:
 
 @lru_cache(maxsize=32)
 def _compiled_starts(system: System) -> Any:
-    return jax.jit(jax.vmap(system.start, in_axes=-1, out_axes=-1))
+    # The index gives the number of cells, even to a model with no parameters.
+    return jax.jit(over_cells(lambda params, index: system.start(params)))
 
 
 def _by_name(what: str, given: Any, known: Iterable[str], owner: str) -> dict[str, Any]:

@@ -17,13 +17,23 @@ def flow_periods(job: Job, runner: Runner, cells: Cells) -> np.ndarray:
     """0 where the orbit does not return at least twice, or ever fails to return on time."""
     count = len(cells.position)
     ahead = after_steps(job.system, runner, cells.state, cells.params, 1)
-    scale = [np.where(peak > 0, peak, 1).astype(float) for peak in cells.peak]
+    peaks = [cells.peak[name] for name in job.system.names]
+    scale = [np.where(peak > 0, peak, 1).astype(float) for peak in peaks]
     moves = zip(ahead, cells.state, scale, strict=True)
     normal = tuple((new - old) / size**2 for new, old, size in moves)
-    floor = tuple(job.closeness.settled * peak for peak in cells.peak)
+    floor = tuple(job.closeness.settled * peak for peak in peaks)
     section = Section(cells.params, cells.state, normal, floor)
     zeros = np.zeros(count)
-    seen = Returns(cells.state, trees.zeros_like(cells.state), *[zeros] * 5, np.zeros(count, bool))
+    seen = Returns(
+        cells.state,
+        trees.zeros_like(cells.state),
+        zeros,
+        zeros,
+        zeros,
+        zeros,
+        zeros,
+        np.zeros(count, bool),
+    )
 
     loop = WatchSection(job.system, job.closeness.section)
     periods, index = np.zeros(count), np.arange(count)

@@ -21,7 +21,9 @@ def of_cycles(job: Job, cycles: Cycles, at_end: bool) -> Arrays:
         error = np.where(np.isnan(exponents[0]), measured_error, 0)
         exponents = np.where(np.isnan(exponents), measured, exponents)
     regime = np.where(period == 1, Regime.FIXED_POINT, Regime.PERIODIC)
-    found = _variables(job, cells, regime, period * (not job.system.model.is_flow), exponents, error)
+    found = _variables(
+        job, cells, regime, period * (not job.system.model.is_flow), exponents, error
+    )
     unstable = (exponents[0] > job.settings.tolerance) & (found["regime"] != Regime.EXTINCT)
     return found | {"on_unstable_cycle": unstable}
 

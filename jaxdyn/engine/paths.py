@@ -52,7 +52,9 @@ def is_result(path: Path) -> bool:
     """Whether jaxdyn wrote `path`, and so may replace it."""
     with suppress(OSError, ValueError, KeyError):
         if path.is_dir():
-            return "jaxdyn_format" in json.loads((path / "zarr.json").read_text("utf-8"))["attributes"]
+            return (
+                "jaxdyn_format" in json.loads((path / "zarr.json").read_text("utf-8"))["attributes"]
+            )
         if path.suffix.lower() == ".csv":
             with path.open(encoding="utf-8") as file:
                 header = file.readline(10**6).strip().split(",")
@@ -69,7 +71,9 @@ def require_replaceable(path: Path, overwrite: bool, reason: str = "") -> None:
     if not occupied(path):
         return
     if not is_result(path):
-        raise InputError(f"{path} exists and is not a jaxdyn result; move it, or choose another name")
+        raise InputError(
+            f"{path} exists and is not a jaxdyn result; move it, or choose another name"
+        )
     if not overwrite:
         raise InputError(
             f"{path} already holds a result{reason}; choose another name, "

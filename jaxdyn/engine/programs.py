@@ -3,22 +3,23 @@
 import re
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import lax
 
 from jaxdyn.kernels.loops import Loop, as_one_kernel, iterate_dynamic, iterate_static
+from jaxdyn.kernels.system import System
 
 _LARGE_STATE = 128  # numbers; from here one cell fills the vector registers by itself
 # What XLA:CPU can compile without its runtime or a library, and so can put in one kernel.
-_NATIVE = frozenset(
-    """abs add and atan2 bitcast_convert broadcast_in_dim cbrt ceil clamp compare concatenate constant
+_NATIVE = """
+    abs add and atan2 bitcast_convert broadcast_in_dim cbrt ceil clamp compare concatenate constant
     convert cosine divide dynamic_slice exponential exponential_minus_one floor iota is_finite log
     log_plus_one logistic maximum minimum multiply negate not or pad power reduce remainder reshape
     return reverse round_nearest_afz round_nearest_even rsqrt select sign sine slice sqrt subtract
-    tan tanh transpose while xor""".split()
-)
+    tan tanh transpose while xor
+"""
 
 
 @lru_cache(maxsize=256)
@@ -26,24 +27,41 @@ def static_program(loop: Loop, steps: int, stride: int, unroll: int) -> Any:
     return jax.jit(partial(iterate_static, loop, steps=steps, stride=stride, unroll=unroll))
 
 
-def cpu_lanes(loop: Loop) -> int:
-    """Cells stepped together on a CPU: few enough that they stay in the first-level cache."""
-    if loop.system.size > _LARGE_STATE:
-        return 1
-    return 32 if loop.has_arrays else 128
+def compiles_natively(system: System) -> bool:
+    operations = set(re.findall(r"\b(?:stablehlo|chlo)\.(\w+)", system.program))
+    return system.size <= _LARGE_STATE and operations <= set(_NATIVE.split())
+
+
+class Layout(NamedTuple):
+    """How a CPU runs a kernel."""
+
+    lanes: int  # cells stepped together: few enough that they stay in the first-level cache
+    fused_steps: int  # that share one pass over memory; 0 leaves the fusing to XLA
+    one_kernel: bool  # a single native function, with no dispatch between operations
+
+
+def cpu_layout(loop: Loop, carry: Any, fixed: Any, few_cells: bool) -> Layout:
+    system, native = loop.system, compiles_natively(loop.system)
+    if few_cells or system.size > _LARGE_STATE:
+        return Layout(1, 0, native)
+    if loop.has_arrays:
+        return Layout(32, 0, native)
+    if not (native and loop.hot and system.size <= 8):
+        return Layout(128, 0, native)
+    # Inside one kernel, older XLA leaves LLVM to check each output against every other array,
+    # and past 128 checks LLVM will not vectorise.
+    outputs = sum(leaf.ndim == 1 and leaf.dtype != bool for leaf in jax.tree.leaves(carry))
+    checks = outputs * (outputs - 1) // 2 + outputs * (outputs + len(fixed))
+    fused_steps = 2 if system.size <= 3 and not system.model.is_flow else 1
+    return Layout(64 if checks <= 128 else 128, fused_steps, checks <= 128)
 
 
 @lru_cache(maxsize=256)
-def cpu_program(loop: Loop, lanes: int) -> Callable[..., Any]:
-    """Takes `counts` = (groups, steps, stride), and runs one group of `lanes` cells at a time."""
-    system = loop.system
-    operations = set(re.findall(r"\b(?:stablehlo|chlo|mhlo)\.(\w+)", system.program))
-    simple = system.size <= _LARGE_STATE and operations <= _NATIVE
-    fused_steps = 0
-    if simple and loop.hot and lanes > 1 and not any(system.shapes) and system.size <= 8:
-        fused_steps = 2 if system.size <= 3 and not system.model.is_flow else 1
-    iterate = partial(iterate_dynamic, loop, fused_steps=fused_steps)
-    if simple and not fused_steps:
+def cpu_program(loop: Loop, layout: Layout) -> Callable[..., Any]:
+    """Takes `counts` = (groups, steps, stride), and runs one group of lanes at a time."""
+    lanes, fused_steps, one_kernel = layout
+    iterate: Callable[..., Any] = partial(iterate_dynamic, loop, fused_steps=fused_steps)
+    if one_kernel:
         iterate = partial(as_one_kernel, iterate)
 
     def program(carry: Any, fixed: Any, counts: jax.Array) -> Any:
@@ -56,7 +74,7 @@ def cpu_program(loop: Loop, lanes: int) -> Callable[..., Any]:
         return lax.fori_loop(0, counts[0], group, carry)
 
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if simple:
+    if one_kernel:
         options["xla_cpu_experimental_ynn_fusion_type"] = ""  # no library calls for sums
     if fused_steps:
         options["xla_disable_hlo_passes"] = "algsimp"  # it would undo the fusing

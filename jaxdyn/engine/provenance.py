@@ -34,11 +34,14 @@ def attributes(analysis: str, grid: Grid, **settings: Any) -> dict[str, Any]:
         "model_fingerprint": grid.system.fingerprint,
         "state": " ".join(model.state),
         "populations": " ".join(model.populations),
+        "labels": json.dumps(model.labels, ensure_ascii=False),
         "extinction": extinction_rule(model),
         "vary": " ".join(grid.axes),
         "at": json.dumps(at, ensure_ascii=False),
         "held": " ".join(grid.held),
-        **{key: int(value) if isinstance(value, bool) else value for key, value in settings.items()},
+        **{
+            key: int(value) if isinstance(value, bool) else value for key, value in settings.items()
+        },
         "jaxdyn_version": __version__,
         "jax_version": jax.__version__,
         "numpy_version": np.__version__,

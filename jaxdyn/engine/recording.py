@@ -18,21 +18,22 @@ _CHUNK_NUMBERS = 2**22
 
 
 def after_steps(system: System, runner: Runner, state: Any, params: Any, steps: int) -> Any:
-    named = dict(zip(system.names, state, strict=True))
-    zero_for = trees.zeros_like({name: named[name] for name in system.model.populations})
-    run = Run(state, state, zero_for)
+    run = Run(state, {}, {}, {})
     for done in range(0, steps, _ROUND):
         run = runner.run(Advance(system), run, params, min(_ROUND, steps - done))
     return run.state
 
 
-def record(system: System, runner: Runner, state: Any, params: Any, steps: int) -> Iterator[np.ndarray]:
+def record(
+    system: System, runner: Runner, state: Any, params: Any, steps: int
+) -> Iterator[np.ndarray]:
     """The states after each of `steps` steps, in chunks of shape (state size, cells, steps)."""
     numbers = system.size * trees.count(state)
     length = next(n for n in (2048, 256, 16, 1) if n * numbers <= _CHUNK_NUMBERS or n == 1)
     with runner.context():
         state, params = jax.device_put(
-            jax.tree.map(lambda leaf: np.asarray(leaf, runner.precision), (state, params)), runner.device
+            jax.tree.map(lambda leaf: np.asarray(leaf, runner.precision), (state, params)),
+            runner.device,
         )
     for done in range(0, steps, length):
         with runner.context():

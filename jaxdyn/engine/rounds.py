@@ -68,7 +68,7 @@ def _one_round(job: Job, runner: Runner, tile: range, progress: Progress) -> Pro
         running = np.ones(len(cells.position), bool)
         for cycles in find_cycles(job, runner, cells, step):
             record(cycles.cells, outcomes.of_cycles(job, cycles, at_end))
-            running[cycles.index] = False
+            running[cycles.which] = False
         cells = cells if running.all() else trees.take(cells, running)
     if at_end and len(cells.position):
         record(cells, outcomes.of_unsettled(job, runner, cells))

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdyn.engine import trees
 from jaxdyn.engine.devices import find_devices, free_bytes, tuning_for
-from jaxdyn.engine.programs import cpu_lanes, cpu_program, static_program
+from jaxdyn.engine.programs import Layout, cpu_layout, cpu_program, static_program
 from jaxdyn.kernels.loops import Loop
 
 FEW_CELLS = 8
@@ -49,18 +49,19 @@ class Runner:
         cells = trees.count(carry)
         result = jax.tree.map(lambda leaf: np.empty(leaf.shape, self._dtype(leaf)), carry)
         numbers = sum(leaf.size for leaf in jax.tree.leaves(carry)) // max(cells, 1)
+        layout = cpu_layout(loop, carry, fixed, self.few_cells)
         done = 0
         while done < cells:
             if self.stop.is_set():
                 raise Stopped
-            width = self._width(loop, numbers, cells - done)
+            width = self._width(numbers, cells - done, layout.lanes)
             used = min(width, cells - done)
             batch = jax.tree.map(partial(self._padded, done, used, width), (carry, fixed))
             try:
                 with self.context():
-                    leaves = jax.tree.leaves(self._call(loop, *batch, used, steps, stride))
-                for leaf, new in zip(jax.tree.leaves(result), leaves, strict=True):
-                    leaf[..., done : done + used] = np.asarray(new)[..., :used]
+                    new = self._call(loop, layout, batch, used, steps, stride)
+                for leaf, part in zip(*map(jax.tree.leaves, (result, new)), strict=True):
+                    leaf[..., done : done + used] = np.asarray(part)[..., :used]
             except jax.errors.JaxRuntimeError as error:
                 if not is_out_of_memory(error) or width == 1:
                     raise
@@ -69,30 +70,47 @@ class Runner:
                 done += used
         return result
 
-    def _call(self, loop: Loop, carry: Any, fixed: Any, used: int, steps: int, stride: int) -> Any:
+    def rerun(
+        self, result: Any, cells: np.ndarray, loop: Loop, carry: Any, fixed: Any, *counts: int
+    ) -> None:
+        """Replace some cells of `result` with what `run` gives for them."""
+        again = self.run(loop, trees.take(carry, cells), trees.take(fixed, cells), *counts)
+        trees.put(result, cells, again)
+
+    def _call(
+        self, loop: Loop, layout: Layout, batch: Any, used: int, steps: int, stride: int
+    ) -> Any:
         tuning = tuning_for(self.device.platform)
         if not tuning.launches:
-            lanes = 1 if self.few_cells else min(cpu_lanes(loop), trees.count(carry))
-            counts = np.array([-(-used // lanes), steps, stride], np.int32)
-            return cpu_program(loop, lanes)(carry, fixed, counts)
-        carry, fixed = jax.device_put((carry, fixed), self.device)
+            layout = layout._replace(lanes=min(layout.lanes, trees.count(batch)))
+            counts = np.array([-(-used // layout.lanes), steps, stride], np.int32)
+            return cpu_program(loop, layout)(*batch, counts)
+        carry, fixed = jax.device_put(batch, self.device)
         for length in tuning.launches:
             launches, steps = divmod(steps, length)
             for _ in range(launches):
-                carry = static_program(loop, length, min(stride, length), tuning.unroll)(carry, fixed)
+                carry = static_program(loop, length, min(stride, length), tuning.unroll)(
+                    carry, fixed
+                )
         return carry
 
-    def _width(self, loop: Loop, numbers: int, cells: int) -> int:
+    def _width(self, numbers: int, cells: int, lanes: int) -> int:
+        """Cells per call, given the numbers in one and the cells still to do."""
         tuning = tuning_for(self.device.platform)
-        widest = _power_of_two_within(tuning.batch_numbers * 2 / numbers)
+        widest = _power_of_two_within(tuning.batch_numbers / numbers)
         if not tuning.launches:
-            width = min(widest, FEW_CELLS) if self.few_cells else max(widest, cpu_lanes(loop))
+            width = min(widest, FEW_CELLS) if self.few_cells else max(widest, lanes)
             return max(width >> self.halvings, 1)
-        fits = free_bytes(self.device) / (8 * _WORKING_COPIES * numbers)
+        fits = self._free_bytes / (8 * _WORKING_COPIES * numbers)
         width = max(_power_of_two_within(min(widest, fits)) >> self.halvings, 1)
         while width // 4 >= cells and width // 4 * numbers >= _SMALLEST_GPU_BATCH:
             width //= 4
         return width
+
+    @cached_property
+    def _free_bytes(self) -> float:
+        """Read once, since each new batch width is a new compilation."""
+        return free_bytes(self.device)
 
     def _dtype(self, leaf: np.ndarray) -> Any:
         return bool if leaf.dtype == bool else self.precision

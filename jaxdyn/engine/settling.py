@@ -17,7 +17,7 @@ MOST_FOR_MULTIPLIERS = 40  # state variables; past this a dense Jacobian costs m
 
 
 class Cycles(NamedTuple):
-    index: np.ndarray  # among the cells that were searched
+    which: np.ndarray  # among the cells that were searched
     cells: Cells  # as they would be after the last step
     period: np.ndarray
     exponents: np.ndarray  # from the multipliers; NaN where they give none
@@ -32,20 +32,21 @@ def find_cycles(job: Job, runner: Runner, cells: Cells, step: int) -> Iterator[C
     if gone.all() or not (at_end or job.looks_for_cycles_at(step)):
         return
     index = np.flatnonzero(~gone)
-    near, nearer, close = _lags(job, runner, trees.take(cells, index))
+    near, close, fairly_exact, exact = _lags(job, runner, trees.take(cells, index))
     # The shortest lag that comes near goes first, since an orbit that alternates as it converges
-    # comes back closer after two periods than after one. A longer lag counts only if the shorter
-    # is much further off, as deep in a period-doubling cascade.
+    # comes back closer after two periods than after one. A longer lag counts only if every
+    # shorter one is much further off, as deep in a period-doubling cascade.
+    strict = job.closeness.settled
     attempts = [
-        (near, (close == near) | at_end, job.closeness.near / 8 if at_end else job.closeness.settled),
-        (close, (close == nearer) & (close != near), job.closeness.settled),
+        (near, (close == near) | at_end, job.closeness.near / 8 if at_end else strict),
+        (exact, (exact == fairly_exact) & (exact != near), strict),
     ]
     unsettled = np.ones(len(index), bool)
     for lag, promising, distance in attempts:
         bracket = np.where(unsettled & promising, np.searchsorted([0, 1, 4, 16, 64], lag), 0)
         for group in (bracket == size for size in np.unique(bracket[bracket > 0])):
             found = _confirmed(job, runner, cells, index[group], lag[group], step, distance)
-            unsettled[np.searchsorted(index, found.index)] = False
+            unsettled[np.searchsorted(index, found.which)] = False
             yield found
 
 
@@ -57,18 +58,29 @@ def scales(job: Job, cells: Cells) -> Any:
     return tuple(
         np.abs(value)
         if name in job.system.model.populations
-        else np.where(np.abs(value) < job.closeness.settled * peak, peak, np.abs(value))
-        for name, value, peak in zip(job.system.names, cells.state, cells.peak, strict=True)
+        else np.where(
+            abs(value) < job.closeness.settled * cells.peak[name], cells.peak[name], abs(value)
+        )
+        for name, value in zip(job.system.names, cells.state, strict=True)
     )
 
 
 def _lags(job: Job, runner: Runner, cells: Cells) -> Any:
+    """The first return within each of four distances; the last two forgive no faded variable."""
     near, settled = job.closeness.near, job.closeness.settled
-    loop = FindLags(job.system, (near, math.sqrt(near * settled), settled))
-    zeros = np.zeros(len(cells.position))
+    forgiving, own = scales(job, cells), tuple(map(np.abs, cells.state))
+    distances = (
+        (near, forgiving),
+        (settled, forgiving),
+        (math.sqrt(near * settled), own),
+        (settled, own),
+    )
+    allowances = [[share * part for part in scale] for share, scale in distances]
+    start = Lags(cells.state, zeros := np.zeros(len(cells.position)), (zeros,) * len(allowances))
     longest = 1 if job.system.model.is_flow else job.settings.max_period
-    fixed = cells.params, cells.state, scales(job, cells)
-    return runner.run(loop, Lags(cells.state, zeros, (zeros,) * 3), fixed, longest).first
+    return runner.run(
+        FindLags(job.system), start, (cells.params, cells.state, allowances), longest
+    ).first
 
 
 def _confirmed(
@@ -94,7 +106,7 @@ def _confirmed(
     exponents = np.full((max(job.settings.exponents, 1), len(index)), np.nan)
     if not extinct.all():
         live = np.flatnonzero(~extinct)
-        subset = trees.take((cells, turn, period, gap), live)
+        subset = trees.take(cells, live), trees.take(turn, live), period[live], gap[:, live]
         converged, exponents[:, live] = _converged(job, *subset, distance, at_end)
         accepted[live] |= converged
     if at_end:
@@ -133,7 +145,7 @@ def _go_round(job: Job, runner: Runner, cells: Cells, plan: Plan) -> Turn:
     singular = np.flatnonzero(~np.isfinite(turn.log_scale) & ~gone_for_good(job, cells))
     if singular.size:
         careful = GoRound(job.system, careful=True)
-        trees.put(turn, singular, runner.run(careful, *trees.take((start, plan), singular), steps))
+        runner.rerun(turn, singular, careful, start, plan, steps)
     return turn
 
 

@@ -33,12 +33,16 @@ def is_finished(result: xr.Dataset) -> bool:
 
 
 def tallies(folder: Path) -> dict[int, dict[str, int]]:
-    """The tiles that are finished. Zarr's chunks cannot say, as it skips those that are all fill."""
-    return {int(file.stem): json.loads(file.read_text()) for file in folder.glob(f"{WORK}/[0-9]*.json")}
+    """The finished tiles. Zarr's chunks cannot say, as it skips those that are all fill."""
+    return {
+        int(file.stem): json.loads(file.read_text()) for file in folder.glob(f"{WORK}/[0-9]*.json")
+    }
 
 
 def cells_finished(folder: Path) -> int:
-    return sum(tally[f"cells_{name}"] for tally in tallies(folder).values() for name in REGIME_NAMES)
+    return sum(
+        tally[f"cells_{name}"] for tally in tallies(folder).values() for name in REGIME_NAMES
+    )
 
 
 def prepare(path: Path, job: Job, attrs: dict[str, Any], overwrite: bool) -> str:
@@ -118,11 +122,11 @@ class DiskStore:
             with np.load(self._file(tile, ".npz")) as saved:
                 if saved["version"] != __version__:
                     return None
-                structure = jax.tree.structure(rounds.begin(self._job, range(1)))
-                step, executed, *arrays = (saved[f"arr_{i}"] for i in range(structure.num_leaves))
+                blanks, structure = jax.tree.flatten(rounds.begin(self._job, range(1)))
+                step, executed, *arrays = (saved[f"arr_{i}"] for i in range(len(blanks)))
         except (OSError, BadZipFile, EOFError, KeyError, ValueError):
             return None
-        return structure.unflatten([int(step), int(executed), *arrays])
+        return jax.tree.unflatten(structure, [int(step), int(executed), *arrays])
 
     def result(self) -> xr.Dataset:
         """Each stage may be interrupted and repeated."""

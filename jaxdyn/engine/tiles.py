@@ -22,7 +22,9 @@ class Tiling:
         # A CPU evens out its load over many tiles; a GPU is quickest on few large ones.
         share = job.grid.size / (workers * (8 if platform == "cpu" else 1))
         largest = tuning_for(platform).tile_numbers / job.weight
-        return cls.with_cells(job.grid.shape, math.ceil(min(largest, max(share, 1024 / job.weight))))
+        return cls.with_cells(
+            job.grid.shape, math.ceil(min(largest, max(share, 1024 / job.weight)))
+        )
 
     @classmethod
     def with_cells(cls, shape: Shape, cells: int) -> "Tiling":
@@ -35,7 +37,9 @@ class Tiling:
 
     @property
     def counts(self) -> Shape:
-        return tuple(-(-length // chunk) for length, chunk in zip(self.shape, self.chunks, strict=True))
+        return tuple(
+            -(-length // chunk) for length, chunk in zip(self.shape, self.chunks, strict=True)
+        )
 
     def __len__(self) -> int:
         return math.prod(self.counts)

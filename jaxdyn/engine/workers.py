@@ -38,7 +38,9 @@ class Threads:
         self._pool = ThreadPoolExecutor(len(devices), "jaxdyn")
         self._idle: queue.SimpleQueue[Runner] = queue.SimpleQueue()
         for one in devices:
-            self._idle.put(Runner(one, job.settings.precision, job.grid.size <= FEW_CELLS, self._stop))
+            self._idle.put(
+                Runner(one, job.settings.precision, job.grid.size <= FEW_CELLS, self._stop)
+            )
 
     def count(self) -> int:
         return self._count

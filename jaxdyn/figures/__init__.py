@@ -29,6 +29,8 @@ def recipes(paper: str, figure: str | None = None) -> dict[tuple[str, str], Reci
     if figure is None:
         return found
     wanted = figure.lower().replace("(", "").replace(")", "")
-    if not (chosen := {key: r for key, r in found.items() if wanted in (key[1], key[1].rstrip("abcd"))}):
+    if not (
+        chosen := {key: r for key, r in found.items() if wanted in (key[1], key[1].rstrip("abcd"))}
+    ):
         raise unknown("figure", figure, dict.fromkeys(key for _, key in found), paper)
     return chosen

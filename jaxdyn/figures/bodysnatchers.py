@@ -32,24 +32,32 @@ def fixed_point(page: Page) -> Axes:
     """Existence and stability of the one interior fixed point that can attract, at B = 0.7."""
     plane = {name: page.axis(*RANGES[name], 400, 2000) for name in ("r", "R")}
     result = page.run(jd.stability, "bodysnatchers", plane, at={"B": 0.7})
-    return jd.plot.stability(result, branch=int((result.positive & result.stable).sum(["r", "R"]).argmax("branch")))
+    return jd.plot.stability(
+        result, branch=int((result.positive & result.stable).sum(["r", "R"]).argmax("branch"))
+    )
 
 
 def feigenbaum(page: Page) -> Axes:
     """The Feigenbaum diagram at r = 3.8, B = 0.5: humans x and bodysnatchers y."""
     line = {"R": page.axis(0, 1, 2000, 20_000)}
-    result = page.run(jd.bifurcation, "bodysnatchers", line, transient=page.size(1e5, 1e6), steps=1e5)
+    result = page.run(
+        jd.bifurcation, "bodysnatchers", line, transient=page.size(1e5, 1e6), steps=1e5
+    )
     return jd.plot.bifurcation(result, variables=["x", "y"])
 
 
 def strange_attractor(page: Page) -> Axes:
     """A strange attractor of coexistence, at r = 3.8, B = 0.5, R = 0.79."""
-    return jd.plot.attractor(page.run(jd.orbit, "bodysnatchers", {"R": 0.79}, transient=1e7, steps=1e6))
+    return jd.plot.attractor(
+        page.run(jd.orbit, "bodysnatchers", {"R": 0.79}, transient=1e7, steps=1e6)
+    )
 
 
 def time_series(page: Page) -> Axes:
     """The first 100 steps as resistance rises: takeover, balance, a cycle, then humans alone."""
-    for ax, resistance in zip(page.panels(3, 2, 5.5, 2.8), (0.2, 0.45, 0.55, 0.6, 0.7, 0.9), strict=True):
+    for ax, resistance in zip(
+        page.panels(3, 2, 5.5, 2.8), (0.2, 0.45, 0.55, 0.6, 0.7, 0.9), strict=True
+    ):
         orbit = page.run(jd.orbit, "bodysnatchers", {"R": resistance}, steps=100)
         jd.plot.time_series(orbit, ax).set_title(f"R = {resistance}")
     return ax
@@ -60,7 +68,9 @@ def planets(page: Page) -> Axes:
     axes = {"B": page.axis(0, 1, 60, 100), "r": page.axis(1, 4, 60, 100)}
     axes["s"] = np.linspace(1, 100, page.size(5, 100))
     transient = page.size(2e4, 1e6) - 1
-    result = page.run(jd.sweep, "bodysnatchers-planets", axes, transient=transient, steps=1, lyapunov=False)
+    result = page.run(
+        jd.sweep, "bodysnatchers-planets", axes, transient=transient, steps=1, lyapunov=False
+    )
     return jd.plot.survivors(result)
 
 
@@ -97,6 +107,11 @@ def claims() -> Iterator[Claim]:
     middles = (np.arange(30) + 0.5) / 30
     cube = {"B": middles, "r": 1 + 3 * middles, "s": 1 + 99 * middles[2::5]}
     result = survey("bodysnatchers-planets", cube, steps=1, lyapunov=False)
-    yield Claim("ten planets: coexistence", 0.66, (~result.extinct_x & ~result.extinct_y).mean().item(), 0.02)
+    yield Claim(
+        "ten planets: coexistence",
+        0.66,
+        (~result.extinct_x & ~result.extinct_y).mean().item(),
+        0.02,
+    )
     yield Claim("ten planets: humans lost", 0.34, result.extinct_x.mean().item(), 0.02)
     yield Claim("ten planets: bodysnatchers lost", 0, result.extinct_y.mean().item())

@@ -17,7 +17,9 @@ def plane(page: Page) -> dict[str, np.ndarray]:
 def regime_map(p: float) -> Recipe:
     @captioned(f"Behaviour across the (c, r) plane, at p = {p}.")
     def recipe(page: Page) -> Axes:
-        return jd.plot.regimes(page.run(jd.sweep, "cannibals", plane(page), at={"p": p}, **page.steps))
+        return jd.plot.regimes(
+            page.run(jd.sweep, "cannibals", plane(page), at={"p": p}, **page.steps)
+        )
 
     return recipe
 
@@ -45,7 +47,7 @@ def strange_attractor(page: Page) -> Axes:
     """The strange attractor at p = 0.1, c = 0.2, r = 3.3, and a detail of it."""
     orbit = page.run(jd.orbit, "cannibals", {"r": 3.3}, transient=1e5, steps=page.size(1e6, 1e7))
     whole, part = page.panels(1, 2, 5.5, 5)
-    part.set(xlim=(0.05, 0.2), ylim=(0.1, 0.25))
+    part.set(xlim=(0.01, 0.12), ylim=(0.06, 0.17))
     jd.plot.attractor(orbit, part).set_title("detail")
     jd.plot.attractor(orbit, whole).indicate_inset_zoom(part)
     return whole
@@ -62,7 +64,9 @@ def regular_attractors(page: Page) -> Axes:
 def exponent(page: Page) -> Axes:
     """The largest exponent at p = 0.001, c = 0.6: flat at 0 on a torus, touching it at a flip."""
     line = {"r": page.axis(2.9, 3.15, 2000, 10_000)}
-    return jd.plot.lyapunov(page.run(jd.sweep, "cannibals", line, at={"p": 1e-3, "c": 0.6}, **page.steps))
+    return jd.plot.lyapunov(
+        page.run(jd.sweep, "cannibals", line, at={"p": 1e-3, "c": 0.6}, **page.steps)
+    )
 
 
 FIGURES = {
@@ -93,4 +97,6 @@ def claims() -> Iterator[Claim]:
     yield Claim("largest cannibal fraction", 0.5, result.mean_cannibal_fraction.max().item(), 0.05)
     linear = jd.stability("cannibals-linear", {"r": np.linspace(0.5, 1.5, 50)})
     steady = bifurcation_at(linear, "branch_point", "origin")
-    yield Claim("r where R+ = 1 (exercise 4)", 1 - 0.1 * 1.2, steady, 1e-8, "the reciprocal is missing")
+    yield Claim(
+        "r where R+ = 1 (exercise 4)", 1 - 0.1 * 1.2, steady, 1e-8, "the reciprocal is missing"
+    )

@@ -30,7 +30,9 @@ def seconds_at_paper_size(recipe: Recipe, device: str) -> float:
 class _Rehearsal(Page):
     seconds: float = 0
 
-    def run(self, analysis: Callable[..., xr.Dataset], *arguments: Any, **options: Any) -> xr.Dataset:
+    def run(
+        self, analysis: Callable[..., xr.Dataset], *arguments: Any, **options: Any
+    ) -> xr.Dataset:
         if analysis not in (jd.sweep, jd.bifurcation, jd.stability):
             self.seconds += 1
             return analysis(*arguments, **{**options, "steps": min(options.get("steps", 1), 100)})
@@ -41,7 +43,9 @@ class _Rehearsal(Page):
         if analysis is jd.stability:
             started, result = time.perf_counter(), analysis(model, sample, **options)
             # Much of its time goes on boundaries, which grow only with the square root.
-            self.seconds += (time.perf_counter() - started) * (cells / result["exists"][..., 0].size) ** 0.7
+            self.seconds += (time.perf_counter() - started) * (
+                cells / result["exists"][..., 0].size
+            ) ** 0.7
             return result
         total = options["transient"] + options["steps"]
         shortened = {"transient": min(total, _SAMPLE_STEPS) - 1, "steps": 1, "progress": False}
@@ -63,7 +67,14 @@ def _pace(model: str, lyapunov: bool, device: str) -> tuple[float, float]:
     def timed(cells: int, steps: int) -> float:
         options: dict[str, Any] = {"lyapunov": lyapunov, "device": device, "progress": False}
         started = time.perf_counter()
-        jd.sweep(model, {name: np.full(cells, default)}, transient=0, steps=steps, exhaustive=True, **options)
+        jd.sweep(
+            model,
+            {name: np.full(cells, default)},
+            transient=0,
+            steps=steps,
+            exhaustive=True,
+            **options,
+        )
         return time.perf_counter() - started
 
     steps = 2**12

@@ -15,7 +15,9 @@ EULER: dict[str, Any] = {"method": "euler", "dt": 0.001, "steps": 20_000}
 
 def direction_field(page: Page) -> Axes:
     """The direction field, with its nullclines and equilibria."""
-    return jd.plot.phase_portrait(page.run(jd.phase_portrait, MODEL, bounds={"H": (0, 1)}, starts=[]))
+    return jd.plot.phase_portrait(
+        page.run(jd.phase_portrait, MODEL, bounds={"H": (0, 1)}, starts=[])
+    )
 
 
 def outbreak(zombies: float, caption: str) -> Recipe:
@@ -30,7 +32,9 @@ def saddle(page: Page) -> Axes:
     """Four orbits approach the saddle, and turn away."""
     starts = [(0.1, 0.357), (0.1, 0.358), (0.99, 0.64), (0.99, 0.65)]
     box = {"H": (0, 1.05), "Z": (0, 1.5)}
-    return jd.plot.phase_portrait(page.run(jd.phase_portrait, MODEL, bounds=box, starts=starts, **EULER))
+    return jd.plot.phase_portrait(
+        page.run(jd.phase_portrait, MODEL, bounds=box, starts=starts, **EULER)
+    )
 
 
 FIGURES = {
@@ -44,9 +48,13 @@ FIGURES = {
 def claims() -> Iterator[Claim]:
     points = jd.fixed_points(MODEL)
     point = points.isel(point=int((points.H * points.Z).argmax("point")))
-    yield Claim("the interior equilibrium", [0.7245, 0.5249], [point.H.item(), point.Z.item()], 5e-5)
+    yield Claim(
+        "the interior equilibrium", [0.7245, 0.5249], [point.H.item(), point.Z.item()], 5e-5
+    )
     yield Claim("its eigenvalues", [0.6789, -1.0231], point.eigenvalues.values, 5e-5)
     yield Claim("its kind", "saddle", point.kind.item())
     for zombies, printed in (0.357, "humans"), (0.358, "zombies"):
         result = survey(MODEL, at={"Z": zombies}, method="euler", dt=0.001)
-        yield Claim(f"winners from Z={zombies}", printed, "zombies" if result.extinct_H else "humans")
+        yield Claim(
+            f"winners from Z={zombies}", printed, "zombies" if result.extinct_H else "humans"
+        )

@@ -36,11 +36,17 @@ class Page:
         """The three map papers all discard 1e5 steps and measure 1e6."""
         return self.size({"transient": 2e4, "steps": 5e4}, {"transient": 1e5, "steps": 1e6})
 
-    def panels(self, rows: int, columns: int, width: float = 4.4, height: float = 3.4) -> list[Axes]:
+    def panels(
+        self, rows: int, columns: int, width: float = 4.4, height: float = 3.4
+    ) -> list[Axes]:
         size = columns * width, rows * height
-        return list(plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].flat)
+        return list(
+            plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].flat
+        )
 
-    def run(self, analysis: Callable[..., xr.Dataset], *arguments: Any, **options: Any) -> xr.Dataset:
+    def run(
+        self, analysis: Callable[..., xr.Dataset], *arguments: Any, **options: Any
+    ) -> xr.Dataset:
         """`analysis(*arguments, **options)`, saved beside the picture; a sweep resumes."""
         name = f"{self.stem}{f'-{ascii_lowercase[self.runs]}' if self.runs else ''}"
         self.runs += 1

@@ -19,7 +19,10 @@ OUTNUMBERED = {"H": 1, "Z": 100}
 def scenario(caption: str, time: float, **at: float) -> Recipe:
     @captioned(caption)
     def recipe(page: Page) -> Axes:
-        return jd.plot.time_series(page.run(jd.orbit, MODEL, at, steps=100 * time))
+        ax = jd.plot.time_series(page.run(jd.orbit, MODEL, at, steps=100 * time))
+        ax.set_yscale("symlog", linthresh=1)  # so that the last zombie can be seen
+        ax.set_ylim(0, 200)
+        return ax
 
     return recipe
 
@@ -27,9 +30,13 @@ def scenario(caption: str, time: float, **at: float) -> Recipe:
 FIGURES = {
     "1": scenario("The base case: one zombie comes to dominate.", 50),
     "2": scenario("Outnumbered from the start, the humans still persist.", 50, **OUTNUMBERED),
-    "3": scenario("Faster vaccination, c_I = 2, ends even a large outbreak.", 50, c_I=2, **OUTNUMBERED),
+    "3": scenario(
+        "Faster vaccination, c_I = 2, ends even a large outbreak.", 50, c_I=2, **OUTNUMBERED
+    ),
     "4": scenario("Fewer bites, c_Z = 0.01, and the humans win.", 50, c_Z=0.01),
-    "5": scenario("More kills, b_Z = 0.015: the zombies dwindle, but only like 1/t.", 100, b_Z=0.015),
+    "5": scenario(
+        "More kills, b_Z = 0.015: the zombies dwindle, but only like 1/t.", 500, b_Z=0.015
+    ),
 }
 
 
@@ -55,4 +62,6 @@ def claims() -> Iterator[Claim]:
     for change, at in ("c_I=2", {"c_I": 2, **OUTNUMBERED}), ("c_Z=0.01", {"c_Z": 0.01}):
         yield Claim(f"zombies left with {change}", 0, survey(MODEL, at=at).final_Z.item())
     left = jd.orbit(MODEL, {"b_Z": 0.015}, transient=50_000, steps=0).Z.item()
-    yield Claim("zombies left with b_Z=0.015, at t=500", 0, left, 1e-6, "on a bifurcation, Z falls like 1/t")
+    yield Claim(
+        "zombies left with b_Z=0.015, at t=500", 0, left, 1e-6, "on a bifurcation, Z falls like 1/t"
+    )

@@ -50,14 +50,23 @@ def stable_regions(page: Page) -> Axes:
 
 
 def regime_map(page: Page) -> Axes:
-    """Behaviour across the (alpha, beta) plane, with its Arnold tongues."""
-    return jd.plot.regimes(page.run(jd.sweep, "zombies", plane(page, 800, 1000), **page.steps))
+    """Behaviour across the (alpha, beta) plane, with a closer look at its Arnold tongues."""
+    ax = jd.plot.regimes(page.run(jd.sweep, "zombies", plane(page, 800, 1000), **page.steps))
+    window = {"alpha": np.linspace(2.9, 3.7, 400), "beta": np.linspace(0.36, 0.58, 300)}
+    tongues = page.run(jd.sweep, "zombies", window, transient=2e4, steps=5e4)
+    inset = ax.inset_axes((0.45, 0.42, 0.53, 0.55))
+    jd.plot.regimes(tongues, inset).set(title="", xlabel="", ylabel="")
+    inset.legend(handles=[]).remove()
+    ax.indicate_inset_zoom(inset)
+    return ax
 
 
 def escape_sets(page: Page) -> Axes:
     """How soon the humans, the zombies and both die out, within 200 steps."""
     grid = plane(page, 600, 10_000)
-    result = page.run(jd.sweep, "zombies", grid, transient=0, steps=200, lyapunov=False, max_period=1)
+    result = page.run(
+        jd.sweep, "zombies", grid, transient=0, steps=200, lyapunov=False, max_period=1
+    )
     for ax, population in zip(page.panels(1, 3, 5.4, 4.2), ("x", "y", None), strict=True):
         jd.plot.escape_time(result, ax, population=population).set_title("")
     return ax
@@ -72,13 +81,15 @@ def exponent(page: Page) -> Axes:
 def feigenbaum(page: Page) -> Axes:
     """The Feigenbaum diagram along beta = 0.4: humans x and zombies y."""
     line, transient = {"alpha": page.axis(0, 5, 2000, 20_000)}, page.size(1e5, 1e8)
-    result = page.run(jd.bifurcation, "zombies", line, at={"beta": 0.4}, transient=transient, steps=1e5)
+    result = page.run(
+        jd.bifurcation, "zombies", line, at={"beta": 0.4}, transient=transient, steps=1e5
+    )
     return jd.plot.bifurcation(result, variables=["x", "y"])
 
 
 def attractors(page: Page) -> Axes:
     """A periodic, a quasiperiodic and a strange attractor, at beta = 0.4."""
-    for ax, alpha in zip(page.panels(1, 3, 4.4, 4.2), (3.58, 3.55, 3.6), strict=True):
+    for ax, alpha in zip(page.panels(1, 3, 4.4, 4.2), (3.58, 3.5, 3.6), strict=True):
         orbit = page.run(jd.orbit, "zombies", {"alpha": alpha}, transient=1e5, steps=2e5)
         jd.plot.attractor(orbit, ax).set_title(f"alpha = {alpha}")
     return ax
@@ -98,14 +109,28 @@ FIGURES = {
 
 def claims() -> Iterator[Claim]:
     line = jd.stability("zombies", {"alpha": np.linspace(0.5, 4, 200)}, at={"beta": 0.4})
-    fold, torus = (bifurcation_at(line, kind, BRANCHES["y+"]) for kind in ("fold", "neimark_sacker"))
+    fold, torus = (
+        bifurcation_at(line, kind, BRANCHES["y+"]) for kind in ("fold", "neimark_sacker")
+    )
     yield Claim("Neimark-Sacker alpha, at beta=0.4", 2.77, torus, 0.005)
     yield Claim("alpha*beta where y+ and y- appear", 4 / 9, 0.4 * fold, 1e-8)
-    yield Claim("alpha where the origin turns unstable", 1, bifurcation_at(line, "branch_point", "origin"), 1e-8)
+    yield Claim(
+        "alpha where the origin turns unstable",
+        1,
+        bifurcation_at(line, "branch_point", "origin"),
+        1e-8,
+    )
     yield Claim("alpha where humans alone flip", 3, bifurcation_at(line, "flip", "x only"), 1e-8)
     alone = survey("zombies", {"alpha": np.arange(3.5005, 4.1, 0.001)}, at={"beta": 0.05})
-    yield Claim("alpha where humans alone turn chaotic", 3.57, alone.alpha[alone.lyapunov > 1e-3].min().item(), 0.005)
-    yield Claim("largest alpha with survivors", 4, alone.alpha[~alone.extinct_x].max().item(), 0.005)
+    yield Claim(
+        "alpha where humans alone turn chaotic",
+        3.57,
+        alone.alpha[alone.lyapunov > 1e-3].min().item(),
+        0.005,
+    )
+    yield Claim(
+        "largest alpha with survivors", 4, alone.alpha[~alone.extinct_x].max().item(), 0.005
+    )
     yield Claim("regime at alpha=3.58, beta=0.4", "periodic", regime_at("zombies", alpha=3.58))
 
     reason = "inequality 33 is reversed"
@@ -115,6 +140,8 @@ def claims() -> Iterator[Claim]:
         sign = "positive" if lower > 0 else "negative"
         yield Claim(f"y- at alpha=3, beta={beta}", printed, sign, misprint=reason)
     detail = {"alpha": np.linspace(2, 5, 100), "beta": np.linspace(0.08, 0.25, 100)}
-    lower_branch = jd.stability("zombies", detail).swap_dims(branch="label").sel(label=BRANCHES["y-"])
+    lower_branch = (
+        jd.stability("zombies", detail).swap_dims(branch="label").sel(label=BRANCHES["y-"])
+    )
     region = "somewhere" if (lower_branch.positive & lower_branch.stable).any() else "nowhere"
     yield Claim("y- is positive and stable (Figure 3d)", "somewhere", region, misprint=reason)

@@ -9,16 +9,16 @@ from jax import lax
 
 from jaxdyn.kernels import tangents
 from jaxdyn.kernels.loops import Loop
-from jaxdyn.model import Params, State
+from jaxdyn.model import Params
 
 
 class Run(NamedTuple):
-    """One cell during one round. A measure that is None is not taken."""
+    """One cell during one round. Each measure is a dictionary by name, which may be empty."""
 
     state: Any
-    peak: Any  # the largest magnitude of each variable so far; NaN if it ever was
-    zero_for: Any  # per population, how many steps in a row it has been zero
-    sums: Any = None  # per variable and observable
+    peak: Any  # the largest magnitude so far; NaN if it ever was
+    zero_for: Any  # how many steps in a row it has been zero
+    sums: Any
     tangents: Any = None
 
 
@@ -33,10 +33,14 @@ class Advance(Loop):
             state, vectors = system.step(run.state, params), None
         else:
             state, vectors = tangents.update(system, run.tangents, run.state, params, self.careful)
-        named = dict(zip(system.names, state, strict=True))
-        zero_for = {name: jnp.where(named[name] == 0, n + 1, 0) for name, n in run.zero_for.items()}
-        sums = run.sums and jax.tree.map(jnp.add, run.sums, system.observe(state, params))
-        return Run(state, _raised(run.peak, state), zero_for, sums, vectors)
+        now = system.observe(state, params)
+        return Run(
+            state,
+            {name: _larger(peak, jnp.abs(now[name])) for name, peak in run.peak.items()},
+            {name: jnp.where(now[name] == 0, n + 1, 0) for name, n in run.zero_for.items()},
+            {name: total + now[name] for name, total in run.sums.items()},
+            vectors,
+        )
 
     def fold(self, run: Run) -> Run:
         if run.tangents is None:
@@ -44,12 +48,8 @@ class Advance(Loop):
         return run._replace(tangents=tangents.renormalise(self.system, run.tangents, run.state))
 
 
-def _raised(peak: State, state: State) -> State:
-    """A maximum that keeps NaN, in one instruction: as integers, NaN > inf > finite."""
-
-    def larger(old: jax.Array, new: jax.Array) -> jax.Array:
-        bits = jnp.dtype(f"int{8 * old.dtype.itemsize}")
-        pair = (lax.bitcast_convert_type(value, bits) for value in (old, jnp.abs(new)))
-        return lax.bitcast_convert_type(lax.max(*pair), old.dtype)
-
-    return tuple(map(larger, peak, state))
+def _larger(first: jax.Array, second: jax.Array) -> jax.Array:
+    """Of two magnitudes, in one instruction that keeps NaN: as integers, NaN > inf > finite."""
+    bits = jnp.dtype(f"int{8 * first.dtype.itemsize}")
+    pair = (lax.bitcast_convert_type(value, bits) for value in (first, second))
+    return lax.bitcast_convert_type(lax.max(*pair), first.dtype)

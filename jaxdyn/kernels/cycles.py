@@ -14,19 +14,17 @@ from jaxdyn.model import State
 class Lags(NamedTuple):
     state: Any
     steps: Any
-    first: Any  # per tolerance, the first step within it of the origin; 0 while there is none
+    first: Any  # per allowance, the first step within it of the origin; 0 while there is none
 
 
 @dataclass(frozen=True)
 class FindLags(Loop):
-    tolerances: tuple[float, ...]
-
     def update(self, lags: Lags, fixed: Any) -> Lags:
-        params, origin, scale = fixed
+        params, origin, allowances = fixed
         state, steps = self.system.step(lags.state, params), lags.steps + 1
         first = tuple(
-            jnp.where((lag == 0) & within(state, origin, [tolerance * s for s in scale]), steps, lag)
-            for lag, tolerance in zip(lags.first, self.tolerances, strict=True)
+            jnp.where((lag == 0) & within(state, origin, allowed), steps, lag)
+            for lag, allowed in zip(lags.first, allowances, strict=True)
         )
         return Lags(state, steps, first)
 
@@ -65,7 +63,9 @@ class GoRound(Loop):
         system = self.system
         state, steps = system.step(turn.state, plan.params), turn.steps + 1
         observed = system.observe(state, plan.params)
-        weight = (steps <= plan.last).astype(steps.dtype) - (steps <= plan.first).astype(steps.dtype)
+        weight = (steps <= plan.last).astype(steps.dtype) - (steps <= plan.first).astype(
+            steps.dtype
+        )
         new = Turn(
             state,
             steps,

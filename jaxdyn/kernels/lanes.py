@@ -36,7 +36,7 @@ def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         values = _evaluate(program, leaves, lanes)
         return jax.tree.map(
             lambda value, like: _spread(value, like.shape, like.ndim, lanes),
-            jax.tree.structure(result).unflatten(values),
+            jax.tree.unflatten(jax.tree.structure(result), values),
             result,
         )
 
@@ -47,8 +47,9 @@ def _evaluate(program: Any, arguments: Sequence[jax.Array], lanes: int) -> list[
     """A value that differs between cells has one more axis than the program declares."""
 
     def read(variable: Any) -> jax.Array:
+        declared = variable.aval
         if isinstance(variable, Literal):
-            return jnp.asarray(variable.val, variable.aval.dtype)
+            return jnp.asarray(variable.val, declared.dtype)
         return known[variable]
 
     jaxpr = program.jaxpr
@@ -81,4 +82,6 @@ def _apply(equation: Any, operands: list[jax.Array], lanes: int) -> Any:
 
 
 def _spread(value: jax.Array, shape: tuple[int, ...], declared_axes: int, lanes: int) -> jax.Array:
-    return jnp.broadcast_to(value if value.ndim > declared_axes else value[..., None], (*shape, lanes))
+    return jnp.broadcast_to(
+        value if value.ndim > declared_axes else value[..., None], (*shape, lanes)
+    )

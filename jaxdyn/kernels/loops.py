@@ -3,9 +3,9 @@
 Every sweep kernel is a `Loop`. This file alone knows how to make XLA run one quickly.
 """
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -46,7 +46,9 @@ def iterate_static(loop: Loop, carry: Any, fixed: Any, steps: int, stride: int, 
     assert steps % stride == 0
 
     def block(carry: Any, _: None) -> tuple[Any, None]:
-        carry, _ = lax.scan(lambda c, _: (update(c, fixed), None), carry, None, stride, unroll=unroll)
+        carry, _ = lax.scan(
+            lambda c, _: (update(c, fixed), None), carry, None, stride, unroll=unroll
+        )
         return fold(carry), None
 
     return lax.scan(block, carry, None, steps // stride)[0]
@@ -60,13 +62,27 @@ def iterate_dynamic(
     With `fused_steps` above 0, that many steps share one pass over the cells' memory.
     """
     batched = over_lanes if loop.has_arrays else over_cells
-    update = jax.jit(batched(loop.update))  # traced once, however often it appears
 
-    def one_pass(carry: Any, _: None = None) -> tuple[Any, None]:
-        new = carry
-        for _step in range(fused_steps):
-            new = update(new, fixed)
-        return _in_one_pass(new, carry), None
+    @jax.jit  # traced once, however often it appears
+    @batched
+    def changes(carry: Any, fixed: Any) -> dict[int, jax.Array]:
+        """By position, the leaves that an update replaces; the others need no copying."""
+        pairs = zip(*map(jax.tree.leaves, (carry, loop.update(carry, fixed))), strict=True)
+        return {index: new for index, (old, new) in enumerate(pairs) if new is not old}
+
+    def with_changes(carry: Any, changed: dict[int, jax.Array]) -> Any:
+        leaves, structure = jax.tree.flatten(carry)
+        return jax.tree.unflatten(
+            structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
+
+    def one_step(_: Count, carry: Any) -> Any:
+        return with_changes(carry, changes(carry, fixed))
+
+    def one_pass(carry: Any, _: None) -> tuple[Any, None]:
+        for step in range(fused_steps - 1):
+            carry = one_step(step, carry)
+        return with_changes(carry, _in_one_pass(changes(carry, fixed))), None
 
     def two_passes(_: Count, carry: Any) -> Any:
         # The second writes back to the buffers that the first read, which saves a copy.
@@ -77,7 +93,7 @@ def iterate_dynamic(
         if fused_steps:
             carry = lax.fori_loop(0, lax.div(left, np.int32(2 * fused_steps)), two_passes, carry)
             left = lax.rem(left, np.int32(2 * fused_steps))
-        return batched(loop.fold)(lax.fori_loop(0, left, lambda _, c: update(c, fixed), carry))
+        return batched(loop.fold)(lax.fori_loop(0, left, one_step, carry))
 
     return lax.fori_loop(0, lax.div(steps + stride - 1, stride), block, carry)
 
@@ -101,21 +117,16 @@ def as_one_kernel(
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
-def _in_one_pass(tree: Any, old: Any) -> Any:
-    """The identity, written so that XLA:CPU computes what differs from `old` in a single pass.
+def _in_one_pass(tree: Any) -> Any:
+    """The identity, written so that XLA:CPU computes all leaves of one shape in a single pass.
 
     It gives each output a loop of its own, and repeats shared work in each, except for the
     outputs of a variadic reduction. So each leaf is summed over a new axis of length one.
     """
     leaves, structure = jax.tree.flatten(tree)
-    by_shape = defaultdict(list)
-    for index, (leaf, before) in enumerate(zip(leaves, jax.tree.leaves(old), strict=True)):
-        if leaf is not before:
-            by_shape[leaf.shape].append(index)
-    for indices in by_shape.values():
-        group = [leaves[index][None] for index in indices]
-        zeros = [np.array(-0.0).astype(leaf.dtype) for leaf in group]
-        sums = lax.reduce(group, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
-        for index, leaf in zip(indices, sums, strict=True):
+    for shape in dict.fromkeys(leaf.shape for leaf in leaves):
+        alike = {index: leaf[None] for index, leaf in enumerate(leaves) if leaf.shape == shape}
+        zeros = {index: np.array(-0.0).astype(leaf.dtype) for index, leaf in alike.items()}
+        for index, leaf in lax.reduce(alike, zeros, partial(jax.tree.map, jnp.add), (0,)).items():
             leaves[index] = leaf
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)

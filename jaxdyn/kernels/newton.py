@@ -69,7 +69,9 @@ def _damped_solution(matrix: jax.Array, target: jax.Array) -> jax.Array:
     columns = jnp.concatenate([top, damping * jnp.eye(size, size + 1)])
 
     def eliminate(index: Any, columns: jax.Array) -> jax.Array:
-        column = lax.dynamic_index_in_dim(columns, index, 1) if size > 4 else columns[:, index, None]
+        column = (
+            lax.dynamic_index_in_dim(columns, index, 1) if size > 4 else columns[:, index, None]
+        )
         return columns - column * ((column * columns).sum(0) / (column * column).sum())[None]
 
     if size > 4:

@@ -55,8 +55,12 @@ class WatchSection(Loop):
             fraction -= height / climb
         point = [_hermite(fraction, *ends) for ends in zip(before, after, *slopes, strict=True)]
 
-        extent = jax.tree.map(lambda far, now: jnp.maximum(far, abs(now)), seen.extent, offset(after))
-        allowed = [self.tolerance * far + tiny for far, tiny in zip(extent, section.floor, strict=True)]
+        extent = jax.tree.map(
+            lambda far, now: jnp.maximum(far, abs(now)), seen.extent, offset(after)
+        )
+        allowed = [
+            self.tolerance * far + tiny for far, tiny in zip(extent, section.floor, strict=True)
+        ]
         crossed = (heights[0] < 0) & (heights[1] >= 0)
         crossings = jnp.where(crossed, seen.crossings + 1, seen.crossings)
         due = crossed & (crossings == seen.lap)

@@ -45,6 +45,10 @@ class System:
                 return draft.step(state, params), draft.observe(state, params)
 
             lowered = jax.jit(traced, keep_unused=True).lower(state, params)
+            with explained(model.function):
+                jax.eval_shape(
+                    lambda s, p: jax.jvp(lambda s: draft.rule(s, p), (s,), (s,)), state, params
+                )
             starts = ""
             if any(map(callable, model.state.values())):
                 starts = jax.jit(draft.start, keep_unused=True).lower(params).as_text()
@@ -137,7 +141,7 @@ class System:
     def flatten(self, state: State) -> jax.Array:
         return jnp.concatenate([variable.ravel() for variable in state])
 
-    def unflatten(self, vector: Any) -> State:
+    def unflatten(self, vector: Any) -> tuple[Any, ...]:
         """Split the first axis of `vector` into state variables."""
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         return tuple(

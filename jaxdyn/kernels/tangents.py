@@ -97,7 +97,7 @@ def _separate(vectors: list[State], spares: list[State], alive: State) -> tuple[
 
     def without_earlier(vector: State) -> State:
         for earlier in basis:
-            overlap = _dot(earlier, vector)
+            overlap = dot(earlier, vector)
             vector = tuple(v - overlap * e for v, e in zip(vector, earlier, strict=True))
         return vector
 
@@ -114,7 +114,7 @@ def _stacked(vectors: State, spares: State, alive: State) -> tuple[Any, Any]:
         index, vector, spare = row
 
         def without_earlier(vector: State) -> State:
-            overlaps = jax.vmap(_dot, (0, None))(basis, vector)  # later rows are still zero
+            overlaps = jax.vmap(dot, (0, None))(basis, vector)  # later rows are still zero
             parts = (jax.vmap(jnp.multiply)(overlaps, rows).sum(0) for rows in basis)
             return tuple(v - part for v, part in zip(vector, parts, strict=True))
 
@@ -132,29 +132,29 @@ def _unit(
 ) -> tuple[State, Any]:
     """The unit vector along what is new in `vector`, and its (growth, collapsed, lost)."""
     limits = jnp.finfo(vector[0].dtype)
-    largest = _largest(vector)
-    lost = ~((largest > limits.tiny / limits.eps) & (largest < limits.max * limits.eps))
+    size = largest(vector)
+    lost = ~((size > limits.tiny / limits.eps) & (size < limits.max * limits.eps))
     if without_earlier:
         # Twice, since once leaves rounding error along the earlier vectors.
         vector = without_earlier(without_earlier(vector))
-        lost |= _largest(vector) < largest * np.sqrt(limits.eps)
-        largest = _largest(vector)
-    collapsed = largest == 0
-    usable = jnp.isfinite(largest) & ~collapsed
-    vector = tuple(jnp.where(usable, v / largest, s) for v, s in zip(vector, spare, strict=True))
-    length = jnp.sqrt(_dot(vector, vector))
+        lost |= largest(vector) < size * np.sqrt(limits.eps)
+        size = largest(vector)
+    collapsed = size == 0
+    usable = jnp.isfinite(size) & ~collapsed
+    vector = tuple(jnp.where(usable, v / size, s) for v, s in zip(vector, spare, strict=True))
+    length = jnp.sqrt(dot(vector, vector))
     # A component that a zero derivative wiped out is reseeded, or it could never grow back.
     unit = tuple(
         jnp.where((v == 0) & living, limits.eps * s, v / length)
         for v, s, living in zip(vector, spare, alive, strict=True)
     )
-    growth = jnp.log(jnp.where(collapsed, 1, largest * length))
+    growth = jnp.log(jnp.where(collapsed, 1, size * length))
     return unit, (growth, collapsed.astype(growth.dtype), lost)
 
 
-def _dot(first: State, second: State) -> jax.Array:
+def dot(first: State, second: State) -> jax.Array:
     return jax.tree.reduce(jnp.add, [jnp.sum(a * b) for a, b in zip(first, second, strict=True)])
 
 
-def _largest(vector: State) -> jax.Array:
+def largest(vector: State) -> jax.Array:
     return jax.tree.reduce(jnp.maximum, [jnp.max(jnp.abs(part)) for part in vector])

@@ -40,6 +40,7 @@ snatcher_model = partial(
     state={"x": 5000, "y": 1},
     params={"r": 3.8, "B": 0.5, "R": 0.79, "c": 1e4},
     populations=("x", "y"),
+    labels={"x": "humans", "y": "bodysnatchers"},
     observables={"bodysnatcher_fraction": bodysnatcher_fraction},
     bounds={"x": _human_range, "y": _bodysnatcher_range},
 )

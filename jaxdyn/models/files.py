@@ -8,7 +8,7 @@ import sys
 import tokenize
 from contextlib import redirect_stdout
 from dataclasses import replace
-from importlib.machinery import SourceFileLoader
+from importlib.machinery import PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
@@ -35,7 +35,9 @@ def split_path(text: str) -> tuple[Path, str] | None:
 
 def model_from_file(path: Path, name: str) -> Model:
     if not path.is_file():
-        raise InputError(f"there is no model file {path}; `jaxdyn new {path.name}` writes a starter")
+        raise InputError(
+            f"there is no model file {path}; `jaxdyn new {path.name}` writes a starter"
+        )
     found = {key: value for key, value in _run(path).items() if isinstance(value, Model)}
     if name and name not in found:
         raise unknown("model", name, found, str(path))
@@ -75,39 +77,43 @@ class _TolerantLoader(SourceFileLoader):
 
 
 class _Neighbours:
-    """An import hook for the files beside a model."""
+    """An import hook for the files beside the model that was loaded last."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    folder = Path()
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-        spec = importlib.machinery.PathFinder.find_spec(name, path or [str(self.folder)])
-        if spec is None or not self.holds(spec.origin):
-            return spec
-        if isinstance(spec.loader, SourceFileLoader):
+        spec = PathFinder.find_spec(name, path or [str(self.folder)])
+        if spec and isinstance(spec.loader, SourceFileLoader):
             spec.loader = _TolerantLoader(name, spec.loader.path)
+        if spec and not path:
+            _imported.add(name)
         return spec
 
-    def holds(self, file: str | None) -> bool:
-        return file is not None and Path(file).is_relative_to(self.folder)
+    def move_to(self, folder: Path) -> None:
+        """Forget earlier neighbours, so that edits are seen, and another folder's same names."""
+        for name in [name for name in sys.modules if name.partition(".")[0] in _imported]:
+            del sys.modules[name]
+        _imported.clear()
+        self.folder = folder
+        importlib.invalidate_caches()
+        if self not in sys.meta_path:
+            sys.meta_path.append(self)  # last, so that a neighbour cannot shadow a library
+
+
+_imported: set[str] = set()
+_neighbours = _Neighbours()
 
 
 def _run(path: Path) -> dict[str, Any]:
     path = path.resolve()
     module = ModuleType(f"jaxdyn_file_{path.stem}")
     module.__file__ = str(path)
-    neighbours = _Neighbours(path.parent)
+    _neighbours.move_to(path.parent)
     sys.modules[module.__name__] = module
-    sys.meta_path.append(neighbours)  # last, so that a file beside it cannot shadow a library
-    importlib.invalidate_caches()
     try:
         # Standard output is kept for results, and the file's constants keep all their digits.
         with explained(), redirect_stdout(sys.stderr), jax.enable_x64(True):
             exec(_TolerantLoader(module.__name__, str(path)).get_code(path.stem), vars(module))
     finally:
-        sys.meta_path.remove(neighbours)
-        # Forgotten, so that the next load sees edits and another folder's files of the same name.
-        for key, loaded in list(sys.modules.items()):
-            if loaded is module or isinstance(getattr(loaded, "__loader__", None), _TolerantLoader):
-                del sys.modules[key]
+        del sys.modules[module.__name__]
     return vars(module)

@@ -11,6 +11,7 @@ from jaxdyn.model import Values, continuous, ratio
     params={"a": 1.5, "b_H": 0.2, "gamma": 0.01, "c_I": 0.5, "c_Z": 0.02, "b_Z": 0.01},
     populations=("H", "I", "Z"),
     observables={"zombie_fraction": lambda s, p: ratio(s.Z, s.H + s.I + s.Z)},
+    labels={"H": "susceptible", "I": "immune", "Z": "zombies"},
     bounds={"H": (0, 300), "I": (0, 300), "Z": (0, 300)},
     source="Modeling population dynamics in a zombie apocalypse with dynamical systems theory, "
     "equations 8-10 and 13",
@@ -32,6 +33,7 @@ def vaccine(s: Values, p: Values) -> Any:
     params={"a": 1, "b": 1, "c": 1},
     populations=("H", "Z"),
     observables={"zombie_fraction": lambda s, p: ratio(s.Z, s.H + s.Z)},
+    labels={"H": "humans", "Z": "zombies"},
     bounds={"H": (0, 1.2), "Z": (0, 2)},
     source="Nadon (2018), Analysis of the ecological impact of Homo necrosis, equations 1-2",
 )

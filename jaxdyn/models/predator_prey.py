@@ -37,6 +37,7 @@ def predator_prey(growth: str = "logistic", response: str = "linear") -> Model:
         state={"N": 0.5, "P": 0.1},
         params={**growth_params, **response_params, "efficiency": 0.5, "mu": 0.5},
         populations=("N", "P"),
+        labels={"N": "prey", "P": "predators"},
         bounds={"N": (0, 5), "P": (0, 5)},
         source=f"{PAPER}, equations 1-2",
     )

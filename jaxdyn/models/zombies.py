@@ -31,6 +31,7 @@ zombie_model = partial(
     state={"x": 0.5, "y": 0.01},
     params=PARAMS,
     populations=("x", "y"),
+    labels={"x": "humans", "y": "zombies"},
     observables={"zombie_fraction": zombie_fraction},
     bounds={"x": _human_range, "y": _zombie_range},
 )

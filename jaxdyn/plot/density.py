@@ -22,7 +22,7 @@ def span(*arrays: np.ndarray) -> tuple[float, float]:
 
 def pixels(ax: Axes) -> tuple[int, int]:
     """Columns and rows of an image that needs no blurring when saved at 150 dots an inch."""
-    width, height = ax.get_window_extent().size / ax.figure.dpi * 150
+    width, height = np.array(ax.get_window_extent().size) / ax.figure.dpi * 150
     return max(int(width), 50), max(int(height), 50)
 
 
@@ -39,7 +39,9 @@ def counts_of(x: np.ndarray, y: np.ndarray, limits: Any, shape: tuple[int, int])
     counts = np.zeros((columns + 1) * (rows + 1))
     batch = max(_BATCH * len(y) // max(y.size, 1), 1)
     for part in (slice(first, first + batch) for first in range(0, len(y), batch)):
-        place = bins_of(x[part], limits[0], columns) * (rows + 1) + bins_of(y[part], limits[1], rows)
+        place = bins_of(x[part], limits[0], columns) * (rows + 1) + bins_of(
+            y[part], limits[1], rows
+        )
         counts += np.bincount(place.ravel(), minlength=counts.size)
     return counts.reshape(columns + 1, rows + 1)[:-1, :-1]
 

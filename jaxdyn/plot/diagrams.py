@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from jaxdyn.plot import density, maps
 from jaxdyn.plot.grids import edges, evenly_spaced, label_axis
-from jaxdyn.plot.style import LINE_COLOURS, literal, panels, require, state_names, title
+from jaxdyn.plot.style import LINE_COLOURS, in_words, literal, panels, require, state_names, title
 
 
 def bifurcation(
@@ -48,7 +48,10 @@ def bifurcation(
     label_axis(top, "x", result[parameter])
     if len(names) > 1:
         keys = zip(names, LINE_COLOURS, strict=False)
-        top.legend(handles=[Line2D([], [], color=c, label=literal(n)) for n, c in keys], loc="upper left")
+        top.legend(
+            handles=[Line2D([], [], color=c, label=literal(in_words(result, n))) for n, c in keys],
+            loc="upper left",
+        )
     for panel in below:
         maps.lyapunov(result, panel).set(title="", ylabel="exponent")
         top.set_xlabel("")

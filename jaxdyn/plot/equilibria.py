@@ -11,7 +11,16 @@ from matplotlib.lines import Line2D
 
 from jaxdyn.errors import InputError, unknown
 from jaxdyn.plot.grids import grid_dims, label_axis, paint_classes, swatch, thinned
-from jaxdyn.plot.style import LINE_COLOURS, legend_beside, literal, new_axes, panels, require, state_names, title
+from jaxdyn.plot.style import (
+    LINE_COLOURS,
+    legend_beside,
+    literal,
+    new_axes,
+    panels,
+    require,
+    state_names,
+    title,
+)
 
 _COLUMNS = 2
 _STATES = {
@@ -29,7 +38,16 @@ _BOUNDARIES = {
     "branch_point": ("branch point", "#009E73", "o"),
 }
 _JURY = {"jury_flip": "F(-1)", "jury_fold": "F(1)", "jury_neimark_sacker": "1 - det"}
-_JURY_COLOURS = ("#333333", "#7B3294", "#132B78", "#F2AC29", "#009E73", "#FBE79B", "#C8461B", "#6AAEF0")
+_JURY_COLOURS = (
+    "#333333",
+    "#7B3294",
+    "#132B78",
+    "#F2AC29",
+    "#009E73",
+    "#FBE79B",
+    "#C8461B",
+    "#6AAEF0",
+)
 
 
 def fixed_points(result: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -37,7 +55,9 @@ def fixed_points(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     require(result, "kind", "jd.fixed_points")
     names, ax = state_names(result, None, "jd.fixed_points")[:2], new_axes(ax)
     legend_beside(ax, mark_points(ax, result, names, ""))
-    ax.set(title=title(result), **{f"{a}label": literal(n) for a, n in zip("xy", names, strict=False)})
+    ax.set(
+        title=title(result), **{f"{a}label": literal(n) for a, n in zip("xy", names, strict=False)}
+    )
     if len(names) == 1:
         ax.set_yticks([])
     return ax
@@ -50,7 +70,9 @@ def mark_points(ax: Axes, result: xr.Dataset, names: Sequence[str], prefix: str)
 
     def places(stem: str, kept: tuple[str, ...]) -> list[np.ndarray]:
         arrays = [result[stem + name] for name in names]
-        values = [array.mean([dim for dim in array.dims if dim not in kept]).values for array in arrays]
+        values = [
+            array.mean([dim for dim in array.dims if dim not in kept]).values for array in arrays
+        ]
         return [*values, np.zeros(values[0].shape)][:2]
 
     (x, y), (wide, tall) = places(prefix, ("point",)), places("extent_", ("point", "end"))
@@ -70,7 +92,11 @@ def mark_points(ax: Axes, result: xr.Dataset, names: Sequence[str], prefix: str)
 
 
 def stability(
-    result: xr.Dataset, ax: Axes | None = None, *, branch: int | str | None = None, variable: str | None = None
+    result: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    branch: int | str | None = None,
+    variable: str | None = None,
 ) -> Axes:
     """Over two parameters, a map per branch with its boundaries; over one, a branch diagram.
 
@@ -88,7 +114,9 @@ def stability(
         words, colour, _ = _BOUNDARIES[name]
         i, j, number = np.nonzero(small["boundary"].values == code)
         for place, panel in enumerate(axes):
-            panel.plot(x[i[number == place]], y[j[number == place]], "s", color=colour, ms=1.3, mew=0)
+            panel.plot(
+                x[i[number == place]], y[j[number == place]], "s", color=colour, ms=1.3, mew=0
+            )
         keys += [Line2D([], [], color=colour, label=words)] if i.size else []
     legend_beside(axes[min(len(axes), _COLUMNS) - 1], keys)
     return axes[0]
@@ -101,11 +129,15 @@ def jury(result: xr.Dataset, ax: Axes | None = None, *, branch: int | str | None
     holding = sum(2**bit * (small[name] > 0) for bit, name in enumerate(_JURY))
     classes = {8: _STATES[0]}
     for code, holds in enumerate(product((False, True), repeat=3)):
-        failing = [f"{name} ≤ 0" for name, ok in zip(_JURY.values(), holds[::-1], strict=True) if not ok]
+        failing = [
+            f"{name} ≤ 0" for name, ok in zip(_JURY.values(), holds[::-1], strict=True) if not ok
+        ]
         classes[code] = (", ".join(failing) or "all hold: stable", _JURY_COLOURS[code])
     codes = xr.where(small["exists"], holding, 8)
     axes = _per_branch(codes, classes, ax)
-    legend_beside(axes[min(len(axes), _COLUMNS) - 1], [swatch(*classes[code]) for code in np.unique(codes)])
+    legend_beside(
+        axes[min(len(axes), _COLUMNS) - 1], [swatch(*classes[code]) for code in np.unique(codes)]
+    )
     return axes[0]
 
 
@@ -149,7 +181,9 @@ def _branch_diagram(result: xr.Dataset, ax: Axes | None, variable: str | None) -
         height = one[name].mean([dim for dim in one[name].dims if dim != along.name]).values
         ax.plot(along, height, "--", color=colour, linewidth=1)
         solid = np.where(one["stable"].values.ravel(), height, np.nan)
-        keys += ax.plot(along, solid, color=colour, linewidth=2.5, label=literal(one["label"].item()))
+        keys += ax.plot(
+            along, solid, color=colour, linewidth=2.5, label=literal(one["label"].item())
+        )
         meanings = one["boundary"].attrs["flag_meanings"].split()
         for cell in np.flatnonzero(codes := one["boundary"].values.ravel()):
             words, shade, marker = _BOUNDARIES[meanings[codes[cell]]]

@@ -32,7 +32,9 @@ def thinned(result: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
     most = MOST_PIXELS if len(dims) > 1 else 10**6
     picks |= {dim: slice(None, None, -(-result.sizes[dim] // most)) for dim in dims[:2]}
     for dim in dims[2:]:
-        picks[dim] = np.unique(np.linspace(0, result.sizes[dim] - 1, MOST_SLICES).round().astype(int))
+        picks[dim] = np.unique(
+            np.linspace(0, result.sizes[dim] - 1, MOST_SLICES).round().astype(int)
+        )
     small = result[list(names)].isel(picks).compute()
     return small.sortby(dims).transpose(*dims, ...) if dims else small
 
@@ -58,23 +60,36 @@ def edges(values: np.ndarray) -> np.ndarray:
 
 
 def label_axis(ax: Axes, side: str, coordinate: xr.DataArray) -> None:
-    ax.set(**{f"{side}label": literal(coordinate.name), f"{side}scale": scale_of(coordinate.values)})
+    ax.set(
+        **{f"{side}label": literal(coordinate.name), f"{side}scale": scale_of(coordinate.values)}
+    )
 
 
-def paint(field: xr.DataArray, ax: Axes | None, heading: str, **colours: Any) -> tuple[list[Axes], Any]:
+def paint(
+    field: xr.DataArray, ax: Axes | None, heading: str, **colours: Any
+) -> tuple[list[Axes], Any]:
     """Colour each cell of `field`. Returns the axes, and an image for a colour bar."""
     slices = [field]
     if field.ndim == 3:
         slices = [field.isel({field.dims[2]: i}) for i in range(field.shape[2])]
-    size = (8.5, 5.2 if field.ndim > 1 else 2.6) if len(slices) == 1 else (2.8 * len(slices) + 3, 3.6)
+    size = (
+        (8.5, 5.2 if field.ndim > 1 else 2.6) if len(slices) == 1 else (2.8 * len(slices) + 3, 3.6)
+    )
     axes = panels(ax, 1, len(slices), size, sharey=True)
     for panel, part in zip(axes, slices, strict=True):
-        sides = [edges(part[dim].values) for dim in part.dims] + [np.array([0, 1])] * (2 - part.ndim)
+        sides = [edges(part[dim].values) for dim in part.dims] + [np.array([0, 1])] * (
+            2 - part.ndim
+        )
         values = part.values.reshape(len(sides[0]) - 1, -1).T
         if all(map(evenly_spaced, sides)):
             extent: Any = [side[end] for side in sides for end in (0, -1)]
             image: Any = panel.imshow(
-                values, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **colours
+                values,
+                origin="lower",
+                extent=extent,
+                aspect="auto",
+                interpolation="nearest",
+                **colours,
             )
         else:
             image = panel.pcolormesh(*sides, values, rasterized=True, **colours)

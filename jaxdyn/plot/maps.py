@@ -11,11 +11,19 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from jaxdyn.errors import InputError, unknown
 from jaxdyn.plot.grids import grid_dims, label_axis, paint, paint_classes, swatch, thinned
-from jaxdyn.plot.style import LINE_COLOURS, literal, new_axes, require, title
+from jaxdyn.plot.style import LINE_COLOURS, in_words, literal, new_axes, require, title
 from jaxdyn.regimes import Regime
 
 BLANK = "#D9D9D9"
-_BASIN_COLOURS = (*LINE_COLOURS[:6], "#F0E442", "#332288", "#882255", "#999933", "#88CCEE", "#661100")
+_BASIN_COLOURS = (
+    *LINE_COLOURS[:6],
+    "#F0E442",
+    "#332288",
+    "#882255",
+    "#999933",
+    "#88CCEE",
+    "#661100",
+)
 _SPECIAL_BASINS = {"diverged": "#000000", "extinct": "#F2F2F2", "unresolved": "#8E8E8E"}
 
 
@@ -36,7 +44,7 @@ def lyapunov(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.set_ylim(max(low, finite.min()) - margin, high + margin)
         return ax
     low, high = min(np.quantile(finite, 0.05), -tolerance), max(finite.max(), 10 * tolerance)
-    options = {"cmap": "RdBu_r", "norm": TwoSlopeNorm(0, low, high), "extend": "min"}
+    options: Any = {"cmap": "RdBu_r", "norm": TwoSlopeNorm(0, low, high), "extend": "min"}
     return _show(result, field.clip(2 * low), ax, "extinct or diverged", **options)
 
 
@@ -71,7 +79,9 @@ def variable(result: xr.Dataset, name: str, ax: Axes | None = None) -> Axes:
     return _show(result, field, ax, "no value")
 
 
-def escape_time(result: xr.Dataset, ax: Axes | None = None, *, population: str | None = None) -> Axes:
+def escape_time(
+    result: xr.Dataset, ax: Axes | None = None, *, population: str | None = None
+) -> Axes:
     """When one population died out; by default, when the last of them did."""
     require(result, "regime", "jd.sweep")
     populations = result.attrs["populations"].split()
@@ -83,7 +93,9 @@ def escape_time(result: xr.Dataset, ax: Axes | None = None, *, population: str |
     times = thinned(result, [f"extinction_time_{name}" for name in chosen])
     field = times.to_dataarray().max("variable", skipna=False).clip(result.attrs.get("dt", 1))
     unit = "time" if result.attrs["model_kind"] == "flow" else "step"
-    field.attrs["long_name"] = f"{unit} at which {' and '.join(chosen)} died out"
+    field.attrs["long_name"] = (
+        f"{unit} at which {' and '.join(in_words(result, x) for x in chosen)} died out"
+    )
     return _show(result, field, ax, "survives", logarithmic=True, cmap="magma")
 
 
@@ -91,9 +103,13 @@ def basins(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Each start, coloured by the attractor that it reaches."""
     require(result, "basin", "jd.basins")
     classes, colours = {}, iter(_BASIN_COLOURS)
-    for number, (label, share) in enumerate(zip(result["label"].values, result["share"].values, strict=True)):
+    for number, (label, share) in enumerate(
+        zip(result["label"].values, result["share"].values, strict=True)
+    ):
         colour = _SPECIAL_BASINS.get(label) or next(colours, None)
-        classes[number] = (f"{label} ({share:.1%})", colour) if colour else ("smaller basins", BLANK)
+        classes[number] = (
+            (f"{label} ({share:.1%})", colour) if colour else ("smaller basins", BLANK)
+        )
     codes = thinned(result, ["basin"])["basin"]
     if minor := [number for number, (_, colour) in classes.items() if colour == BLANK]:
         codes = codes.where(~codes.isin(minor), minor[0])
@@ -118,7 +134,7 @@ def _show(
     if field.ndim < 2 or curves:
         ax = new_axes(ax, (7.5, 4))
         along = field[field.dims[0]] if field.ndim else xr.DataArray([0.0], name="")
-        dots = {"marker": ".", "markersize": 3} if len(along) < 200 or not line else {}
+        dots: Any = {"marker": ".", "markersize": 3} if len(along) < 200 or not line else {}
         ax.set_prop_cycle(color=LINE_COLOURS)
         ax.plot(along.values, np.atleast_1d(field.values), linewidth=0.8 * line, **dots)
         ax.set(ylabel=label, title=title(result))

@@ -12,7 +12,17 @@ from matplotlib.lines import Line2D
 from jaxdyn.errors import InputError
 from jaxdyn.plot import density
 from jaxdyn.plot.equilibria import mark_points
-from jaxdyn.plot.style import LINE_COLOURS, legend_beside, literal, new_axes, panels, require, state_names, title
+from jaxdyn.plot.style import (
+    LINE_COLOURS,
+    in_words,
+    legend_beside,
+    literal,
+    new_axes,
+    panels,
+    require,
+    state_names,
+    title,
+)
 
 Names = Sequence[str] | str | None
 _MOST_DRAWN = 200_000  # points drawn one by one
@@ -30,10 +40,14 @@ def time_series(result: xr.Dataset, ax: Axes | None = None, *, variables: Names 
     """Each variable against time; a lattice's is averaged over its sites."""
     names, ax = state_names(result, variables, "jd.orbit"), new_axes(ax, (8, 4))
     clock = _clock(result)
-    dots = {"marker": ".", "markersize": 4} if clock.size <= 200 and clock.name == "step" else {}
+    dots: Any = (
+        {"marker": ".", "markersize": 4} if clock.size <= 200 and clock.name == "step" else {}
+    )
     for name, colour in zip(names, cycle(LINE_COLOURS)):
         times, series = _envelope(clock.values, _series(result, name))
-        ax.plot(times, series.T, color=colour, linewidth=1, **dots)[0].set_label(literal(name))
+        ax.plot(times, series.T, color=colour, linewidth=1, **dots)[0].set_label(
+            literal(in_words(result, name))
+        )
     ax.set(xlabel=clock.name, title=title(result))
     ax.margins(x=0)
     ax.legend()
@@ -49,7 +63,9 @@ def attractor(result: xr.Dataset, ax: Axes | None = None, *, variables: Names = 
     if len(names) == 1:
         names, paths = [names[0], f"next {names[0]}"], [paths[0][:, :-1], paths[0][:, 1:]]
     ax = new_axes(ax, (6.5, 5.5), **({"projection": "3d"} if len(names) == 3 else {}))
-    ax.set(title=title(result), **{f"{a}label": literal(n) for a, n in zip("xyz", names, strict=False)})
+    ax.set(
+        title=title(result), **{f"{a}label": literal(n) for a, n in zip("xyz", names, strict=False)}
+    )
     colour, size = LINE_COLOURS[0], paths[0].size
     if result.attrs["model_kind"] == "flow" and size <= _MOST_DRAWN:
         for path in zip(*paths, strict=True):
@@ -68,7 +84,9 @@ def _scatter(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
         limits = ax.get_xlim(), ax.get_ylim()
     counts = density.counts_of(x, y, limits, density.pixels(ax))
     if (visited := np.count_nonzero(counts)) < 600:  # a cycle's few pixels would be lost
-        centres = (np.argwhere(counts) + 0.5) / counts.shape * np.ptp(limits, axis=1) + np.min(limits, 1)
+        centres = (np.argwhere(counts) + 0.5) / counts.shape * np.ptp(limits, axis=1) + np.min(
+            limits, 1
+        )
         ax.plot(*centres.T, ".", color=colour, markersize=8 if visited < 100 else 3)
     else:
         darkness = 0.7 * np.sqrt(counts / np.median(counts[counts > 0]))
@@ -104,7 +122,9 @@ def space_time(result: xr.Dataset, ax: Axes | None = None, *, variables: Names =
     for panel, name in zip(axes, names, strict=True):
         sites = result[name].values.reshape(clock.size, -1)[:: clock.size // 4000 * 2 + 1]
         extent = (float(clock[0]), float(clock[-1]), -0.5, sites.shape[1] - 0.5)
-        image = panel.imshow(sites.T, origin="lower", aspect="auto", extent=extent, interpolation="nearest")
+        image = panel.imshow(
+            sites.T, origin="lower", aspect="auto", extent=extent, interpolation="nearest"
+        )
         panel.figure.colorbar(image, ax=panel, label=literal(name))
         panel.set_ylabel("site")
     axes[0].set_title(title(result))
@@ -123,17 +143,27 @@ def phase_portrait(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     with np.errstate(all="ignore"):
         speed = np.hypot(u / np.ptp(x), v / np.ptp(y))[few, few]
         arrows = u[few, few] / speed, v[few, few] / speed
-    ax.quiver(x[few], y[few], *arrows, angles="xy", scale_units="xy", scale=34, pivot="mid", color="0.6")
+    ax.quiver(
+        x[few], y[few], *arrows, angles="xy", scale_units="xy", scale=34, pivot="mid", color="0.6"
+    )
     keys: list[Any] = []
     for name, rate, colour in zip(names, (u, v), LINE_COLOURS, strict=False):
+        # An edge on which the rate is exactly zero is a nullcline that contouring would smear.
+        rate = rate.copy()
+        for edge in np.s_[0, :], np.s_[-1, :], np.s_[:, 0], np.s_[:, -1]:
+            if not np.nan_to_num(rate[edge]).any():
+                ax.plot(*(side[edge] for side in np.meshgrid(x, y)), color=colour, linewidth=1.6)
+                rate[edge] = np.nan
         if (rate > 0).any() and (rate < 0).any():
             ax.contour(x, y, rate, [0], colors=colour, linewidths=1.6)
-            keys.append(Line2D([], [], color=colour, label=literal(f"{name} nullcline")))
+        keys.append(Line2D([], [], color=colour, label=literal(f"{name} nullcline")))
     if "orbit" in result.dims:
         paths = [result[f"orbit_{name}"].values for name in names]
         style = "-" if result.attrs["model_kind"] == "flow" else "."
         ax.plot(paths[0].T, paths[1].T, style, color="black", linewidth=1, markersize=2)
-        keys += ax.plot(paths[0][:, 0], paths[1][:, 0], "k>", markersize=5, label="start of an orbit")
+        keys += ax.plot(
+            paths[0][:, 0], paths[1][:, 0], "k>", markersize=5, label="start of an orbit"
+        )
     keys += mark_points(ax, result, names, "point_")
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]), title=title(result))
     ax.set(xlim=density.span(x), ylim=density.span(y))

@@ -5,12 +5,18 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxdyn.plot.grids import paint_classes, thinned
-from jaxdyn.plot.style import require, title
+from jaxdyn.plot.style import in_words, require, title
 from jaxdyn.regimes import REGIME_NAMES, Regime
 
 # Hue says who survives, and lightness says the regime, so neither relies on red against green.
 # Periodic is darkest, to make Arnold tongues stand out from the quasiperiodic sea around them.
-LIVING = (Regime.FIXED_POINT, Regime.QUASIPERIODIC, Regime.APERIODIC, Regime.CHAOTIC, Regime.PERIODIC)
+LIVING = (
+    Regime.FIXED_POINT,
+    Regime.QUASIPERIODIC,
+    Regime.APERIODIC,
+    Regime.CHAOTIC,
+    Regime.PERIODIC,
+)
 HUES = {
     "all": ("#FBE79B", "#F2AC29", "#DD7E22", "#C8461B", "#5E1A05"),
     "last lost": ("#B4D8F8", "#6AAEF0", "#4A8BE0", "#2766CF", "#132B78"),
@@ -56,6 +62,7 @@ def _outcomes(result: xr.Dataset) -> tuple[xr.DataArray, np.ndarray, list[str]]:
     group = np.zeros(regime.shape, int)
     if len(populations) > 1:
         group = np.select([lost == 0, (lost == 1) & dead[-1], (lost == 1) & dead[0]], [0, 1, 2], 3)
+    populations = [in_words(result, name) for name in populations]
     who = [
         "coexistence" if len(populations) > 1 else "",
         f"{', '.join(populations[:-1])} only",
@@ -78,7 +85,7 @@ def _painted(
 
 
 def _other_survivors(populations: list[str], dead: np.ndarray) -> str:
-    patterns = np.unique(dead.T, axis=0) if dead.size else []
+    patterns: Any = np.unique(dead.T, axis=0) if dead.size else []
     if len(patterns) > 3:
         return "other survivors"
     return " or ".join(", ".join(np.array(populations)[~pattern]) + " only" for pattern in patterns)

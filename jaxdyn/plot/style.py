@@ -1,5 +1,6 @@
 """What every plot shares: its axes, its colours and its treatment of the user's text."""
 
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,6 +41,11 @@ def panels(ax: Axes | None, rows: int, columns: int, size: Any, **options: Any) 
 
 def title(result: xr.Dataset) -> str:
     return literal(result.attrs.get("model", ""))
+
+
+def in_words(result: xr.Dataset, name: str) -> str:
+    """What the model calls a state variable in legends."""
+    return str(json.loads(result.attrs["labels"]).get(name, name))
 
 
 def legend_beside(ax: Axes, handles: list[Any]) -> None:
