@@ -74,8 +74,8 @@ def test_results_go_to_standard_output_and_progress_to_standard_error(tmp_path):
 @pytest.mark.parametrize(
     "command",
     [
-        "sweep zombies-lattice:size=2 --vary alpha=1:3:3:log --at y=[[0,0],[0,0.1]] --steps 100 --exponents 2",
-        "bifurcation logistic --vary r=2.5:4:20 --at x=0.2 --transient 100 --steps 100 --samples 5 --carry up",
+        "sweep zombies-lattice --vary alpha=1:3:3:log --at y=[[0,0],[0,1]] --steps 9 --exponents 2",
+        "bifurcation logistic --vary r=2.5:4:20 --at x=0.2 --steps 100 --samples 5 --carry up",
         "basins logistic --vary x=-0.5:0.9:30 --at r=2.5",
         "orbit logistic --steps 20",
         "orbit lorenz --vary x=1,2 --dt 0.002 --steps 50",

@@ -61,7 +61,7 @@ def test_a_worker_is_killed_and_none_has_the_model(tmp_path):
 
 
 def test_a_local_cluster_listens_on_loopback_only():
-    command = ["sweep", "logistic", "--vary", "r=2.5,3.2", "--steps", "1e4", "--device", "cpu", "--cluster", "local"]
+    command = ["sweep", "logistic", "--vary=r=2.5,3.2", "--device=cpu", "--cluster=local"]
     process = subprocess.Popen([*JAXDYN, *command], stdout=subprocess.PIPE, text=True)
     listening, parent = set(), psutil.Process(process.pid)
     while process.poll() is None:

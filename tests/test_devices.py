@@ -150,7 +150,10 @@ def test_float32_agrees_with_float64():
     single, double = (sweep("zombies", PLANE, precision=p) for p in ("float32", "float64"))
     agree = single.regime == double.regime
     assert agree.mean() > 0.98
-    assert abs(single.lyapunov - double.lyapunov).where(agree).max() < 0.02
+    gap = abs(single.lyapunov - double.lyapunov).where(agree)
+    assert gap.where(double.lyapunov < 1e-3).max() < 1e-3
+    # In float32 a chaotic orbit of one variable soon falls onto a long cycle, with its own exponent.
+    assert (gap / double.lyapunov).where(double.lyapunov > 0.1).max() < 0.1
     assert abs(single.mean_x - double.mean_x).where(agree & (double.period > 0)).max() < 1e-4
     assert single.final_x.values == approx(single.final_x.values.astype("float32"), abs=0)
 

@@ -88,7 +88,7 @@ def advanced(job: Job, runner: Runner, cells: Cells, start: int, end: int) -> Ce
     step = _lightly if start >= QUIET_AFTER and not runner.few_cells else _in_full
     if growth is not None and start >= job.settings.transient - WARM_UP:
         blank = np.zeros(growth.total.shape)
-        vectors = tangents.Tangents(growth.basis, blank, blank, np.zeros(blank.shape[-1], bool))
+        vectors = tangents.Tangents(growth.basis, blank, blank, np.zeros(len(cells.position), bool))
         run = run._replace(sums=sums, tangents=vectors)
         run = _with_tangents(job, partial(step, job, runner), run, cells.params, steps)
         growth = growth._replace(basis=run.tangents.basis)

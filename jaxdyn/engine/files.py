@@ -1,5 +1,6 @@
 """Read and write whole results, a slab at a time so that their size does not matter."""
 
+import io
 import math
 import warnings
 from collections.abc import Iterator
@@ -110,12 +111,37 @@ def as_json(attrs: Any) -> dict[str, Any]:
     return {key: np.asarray(value).tolist() for key, value in attrs.items()}
 
 
+class _DeferringFile(io.FileIO):
+    """Holds back a full disk's error until `check`, since HDF5 crashes if a write fails."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data).cast("B")
+        try:
+            while left:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
 def _write_netcdf(result: xr.Dataset, path: Path) -> None:
     import h5netcdf
     import h5py
 
-    # Through a Python file: a full disk is then an OSError, where HDF5's own driver may crash.
-    with path.open("w+b") as stream, h5netcdf.File(stream, "w") as file:
+    with _DeferringFile(path, "w+") as stream, h5netcdf.File(stream, "w") as file:
         file.attrs.update(result.attrs)
         file.dimensions = dict(result.sizes)
         if extra := [str(name) for name in result.coords if name not in result.dims]:
@@ -135,6 +161,8 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
             stored.attrs.update(attrs)
             for slab in _slabs(variable.shape):
                 stored[slab or ...] = variable[slab].values.astype(dtype)
+                stream.check()
+    stream.check()
 
 
 def _write_csv(result: xr.Dataset, path: Path) -> None:

@@ -37,7 +37,8 @@ def of_unsettled(job: Job, runner: Runner, cells: Cells) -> Arrays:
     largest, period = exponents[0], np.zeros(count)
     rules = {Regime.PERIODIC: largest < -tolerance}
     if job.system.model.is_flow:
-        maybe = np.flatnonzero(~(largest > tolerance + 10 * error))
+        # Only a long run's error is good enough to rule a cycle out.
+        maybe = np.flatnonzero(~(largest > tolerance + 10 * error) | (job.settings.steps < 2**14))
         if maybe.size:
             period[maybe] = flow_periods(job, runner, trees.take(cells, maybe))
         # Along a flow's cycle the exponent is 0: only on the way to rest is it clearly negative.

@@ -27,7 +27,7 @@ _STATES = {
     0: ("absent", "#F2F2F2"),
     1: ("negative, unstable", "#C9C9C9"),
     2: ("negative, stable", "#8E8E8E"),
-    3: ("unstable", "#FBE79B"),
+    3: ("unstable", "#FBE283"),
     4: ("stable", "#6AAEF0"),
 }
 _BOUNDARIES = {
@@ -44,7 +44,7 @@ _JURY_COLOURS = (
     "#132B78",
     "#F2AC29",
     "#009E73",
-    "#FBE79B",
+    "#FBE283",
     "#C8461B",
     "#6AAEF0",
 )

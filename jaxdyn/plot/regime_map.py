@@ -1,5 +1,7 @@
 """The papers' map: regime crossed with survivors."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -18,7 +20,7 @@ LIVING = (
     Regime.PERIODIC,
 )
 HUES = {
-    "all": ("#FBE79B", "#F2AC29", "#DD7E22", "#C8461B", "#5E1A05"),
+    "all": ("#FBE283", "#F2AC29", "#DD7E22", "#C8461B", "#5E1A05"),
     "last lost": ("#B4D8F8", "#6AAEF0", "#4A8BE0", "#2766CF", "#132B78"),
     "first lost": ("#8E8E8E", "#BDBDBD", "#757575", "#5C5C5C", "#333333"),
     "other": ("#D9B3E6", "#B57EDC", "#9A55C0", "#7B3294", "#4A1259"),
