@@ -98,11 +98,10 @@ def peer(rival: str, name: str) -> tuple[float, str]:
 def rival_rate(rival: str, name: str, command: list[str]) -> tuple[float, str]:
     work = WORKLOADS[name]
     if rival == "one core":
-        both = jd.load(SCRATCH / "result.nc")
+        both = jd.load(SCRATCH / "result.nc").lyapunov
         rate = work.nominal / timed(*command, cores=CORES[:1]).seconds
-        return rate, agree(
-            "exponents", abs(both - jd.load(SCRATCH / "result.nc")).lyapunov.max().item(), 0
-        )
+        gap = abs(both - jd.load(SCRATCH / "result.nc").lyapunov).max().item()
+        return rate, agree("exponents", gap, 0)
     if rival in PEERS:
         return peer(rival, name)
     return planets_in_c(work) if rival == "planets C" else zombies_in_c(rival, work)

@@ -1,6 +1,8 @@
 """The command line: parse, call the library, print. JAX is imported only inside commands."""
 
+import atexit
 import errno
+import gc
 import os
 import signal
 import sys
@@ -44,6 +46,12 @@ def _jaxdyn(
 
 
 def main() -> None:
+    # Scanning the libraries' objects for cycles costs a second, at import and again at exit.
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
+    sys.setswitchinterval(
+        5e-4
+    )  # a worker back from a kernel should not idle while another runs Python
     os.environ["MPLBACKEND"] = "Agg"
     cache.enable()
     warnings.showwarning = _show_warning

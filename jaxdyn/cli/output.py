@@ -2,7 +2,9 @@
 
 import json
 import math
+import threading
 from collections.abc import Iterable, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +39,8 @@ class Destinations:
                 f"--plot has room for {most} axes, not {axes}; use --out, and slice it"
             )
         if self._show is None:
+            # Imported meanwhile, on the core that would idle during compilation.
+            threading.Thread(target=import_module, args=["matplotlib.pyplot"]).start()
             return
         from jaxdyn.plot.choice import PICTURES
 

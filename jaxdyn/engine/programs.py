@@ -27,6 +27,7 @@ def static_program(loop: Loop, steps: int, stride: int, unroll: int) -> Any:
     return jax.jit(partial(iterate_static, loop, steps=steps, stride=stride, unroll=unroll))
 
 
+@lru_cache(maxsize=256)
 def compiles_natively(system: System) -> bool:
     operations = set(re.findall(r"\b(?:stablehlo|chlo)\.(\w+)", system.program))
     return system.size <= _LARGE_STATE and operations <= set(_NATIVE.split())
@@ -51,7 +52,7 @@ def cpu_layout(loop: Loop, carry: Any, fixed: Any, few_cells: bool) -> Layout:
     # Inside one kernel, older XLA leaves LLVM to check each output against every other array,
     # and past 128 checks LLVM will not vectorise.
     outputs = sum(leaf.ndim == 1 and leaf.dtype != bool for leaf in jax.tree.leaves(carry))
-    checks = outputs * (outputs - 1) // 2 + outputs * (outputs + len(fixed))
+    checks = outputs * (outputs - 1) // 2 + outputs * (outputs + len(jax.tree.leaves(fixed)))
     fused_steps = 2 if system.size <= 3 and not system.model.is_flow else 1
     return Layout(64 if checks <= 128 else 128, fused_steps, checks <= 128)
 

@@ -74,8 +74,9 @@ class Runner:
         self, result: Any, cells: np.ndarray, loop: Loop, carry: Any, fixed: Any, *counts: int
     ) -> None:
         """Replace some cells of `result` with what `run` gives for them."""
-        again = self.run(loop, trees.take(carry, cells), trees.take(fixed, cells), *counts)
-        trees.put(result, cells, again)
+        if cells.size:
+            again = self.run(loop, trees.take(carry, cells), trees.take(fixed, cells), *counts)
+            trees.put(result, cells, again)
 
     def _call(
         self, loop: Loop, layout: Layout, batch: Any, used: int, steps: int, stride: int

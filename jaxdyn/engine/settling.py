@@ -32,7 +32,7 @@ def find_cycles(job: Job, runner: Runner, cells: Cells, step: int) -> Iterator[C
     if gone.all() or not (at_end or job.looks_for_cycles_at(step)):
         return
     index = np.flatnonzero(~gone)
-    near, close, fairly_exact, exact = _lags(job, runner, trees.take(cells, index))
+    (near, close), (fairly_exact, exact) = _lags(job, runner, trees.take(cells, index))
     # The shortest lag that comes near goes first, since an orbit that alternates as it converges
     # comes back closer after two periods than after one. A longer lag counts only if every
     # shorter one is much further off, as deep in a period-doubling cascade.
@@ -66,21 +66,14 @@ def scales(job: Job, cells: Cells) -> Any:
 
 
 def _lags(job: Job, runner: Runner, cells: Cells) -> Any:
-    """The first return within each of four distances; the last two forgive no faded variable."""
+    """The first returns within two distances that forgive a faded variable, and two that do not."""
     near, settled = job.closeness.near, job.closeness.settled
-    forgiving, own = scales(job, cells), tuple(map(np.abs, cells.state))
-    distances = (
-        (near, forgiving),
-        (settled, forgiving),
-        (math.sqrt(near * settled), own),
-        (settled, own),
-    )
-    allowances = [[share * part for part in scale] for share, scale in distances]
-    start = Lags(cells.state, zeros := np.zeros(len(cells.position)), (zeros,) * len(allowances))
+    loop = FindLags(job.system, ((near, settled), (math.sqrt(near * settled), settled)))
+    tiny, zeros = np.finfo(job.settings.precision).tiny, np.zeros(len(cells.position))
+    rulers = jax.tree.map(lambda x: 1 / np.maximum(abs(x), tiny), (scales(job, cells), cells.state))
     longest = 1 if job.system.model.is_flow else job.settings.max_period
-    return runner.run(
-        FindLags(job.system), start, (cells.params, cells.state, allowances), longest
-    ).first
+    start = Lags(cells.state, zeros, [[zeros, zeros], [zeros, zeros]])
+    return runner.run(loop, start, (cells.params, cells.state, rulers), longest).first
 
 
 def _confirmed(
@@ -143,9 +136,7 @@ def _go_round(job: Job, runner: Runner, cells: Cells, plan: Plan) -> Turn:
     steps = int(plan.period.max())
     turn = runner.run(GoRound(job.system), start, plan, steps)
     singular = np.flatnonzero(~np.isfinite(turn.log_scale) & ~gone_for_good(job, cells))
-    if singular.size:
-        careful = GoRound(job.system, careful=True)
-        runner.rerun(turn, singular, careful, start, plan, steps)
+    runner.rerun(turn, singular, GoRound(job.system, careful=True), start, plan, steps)
     return turn
 
 

@@ -7,31 +7,35 @@ import jax
 import jax.numpy as jnp
 
 from jaxdyn.kernels.loops import Loop
-from jaxdyn.kernels.tangents import off_singularities
+from jaxdyn.kernels.tangents import largest, off_singularities
 from jaxdyn.model import State
 
 
 class Lags(NamedTuple):
     state: Any
     steps: Any
-    first: Any  # per allowance, the first step within it of the origin; 0 while there is none
+    first: Any  # per ruler and tolerance, the first step that came within it; 0 until one does
 
 
 @dataclass(frozen=True)
 class FindLags(Loop):
+    hot = True
+    tolerances: tuple[tuple[float, ...], ...]  # per ruler
+
     def update(self, lags: Lags, fixed: Any) -> Lags:
-        params, origin, allowances = fixed
+        """A ruler is the reciprocal of a scale for each variable."""
+        params, origin, rulers = fixed
         state, steps = self.system.step(lags.state, params), lags.steps + 1
-        first = tuple(
-            jnp.where((lag == 0) & within(state, origin, allowed), steps, lag)
-            for lag, allowed in zip(lags.first, allowances, strict=True)
-        )
+        first = []
+        for ruler, tolerances, so_far in zip(rulers, self.tolerances, lags.first, strict=True):
+            distance = largest(
+                jax.tree.map(lambda x, x0, unit: (x - x0) * unit, state, origin, ruler)
+            )
+            pairs = zip(so_far, tolerances, strict=True)
+            first.append(
+                [jnp.where((lag == 0) & (distance <= near), steps, lag) for lag, near in pairs]
+            )
         return Lags(state, steps, first)
-
-
-def within(state: Any, origin: State, allowed: Any) -> jax.Array:
-    parts = zip(state, origin, allowed, strict=True)
-    return jax.tree.reduce(jnp.logical_and, [jnp.all(abs(x - x0) <= gap) for x, x0, gap in parts])
 
 
 class Plan(NamedTuple):

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdyn.kernels.cycles import within
 from jaxdyn.kernels.loops import Loop
 from jaxdyn.kernels.system import DT
 
@@ -64,7 +63,7 @@ class WatchSection(Loop):
         crossed = (heights[0] < 0) & (heights[1] >= 0)
         crossings = jnp.where(crossed, seen.crossings + 1, seen.crossings)
         due = crossed & (crossings == seen.lap)
-        back = (due | crossed & (seen.lap == 0)) & within(point, section.origin, allowed)
+        back = (due | crossed & (seen.lap == 0)) & _within(offset(tuple(point)), allowed)
         return Returns(
             after,
             extent,
@@ -80,3 +79,8 @@ class WatchSection(Loop):
 def _hermite(t: jax.Array, start: Any, end: Any, start_slope: Any, end_slope: Any) -> jax.Array:
     rise = end - start
     return start + t * (rise + (1 - t) * ((1 - t) * (start_slope - rise) + t * (rise - end_slope)))
+
+
+def _within(gaps: Any, allowed: Any) -> jax.Array:
+    parts = [jnp.all(abs(gap) <= most) for gap, most in zip(gaps, allowed, strict=True)]
+    return jax.tree.reduce(jnp.logical_and, parts)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
-from scipy.ndimage import maximum_filter
 
 _BATCH = 2**21
 
@@ -48,5 +47,7 @@ def counts_of(x: np.ndarray, y: np.ndarray, limits: Any, shape: tuple[int, int])
 
 def inked(darkness: np.ndarray, colour: str, widen: tuple[int, int] = (1, 1)) -> np.ndarray:
     """An RGBA image of one colour. Any visit at all leaves a visible mark."""
+    from scipy.ndimage import maximum_filter  # slow to import, and most plots need none
+
     alpha = maximum_filter(np.where(darkness > 0, np.clip(darkness, 0.15, 1), 0), widen).T
     return np.dstack([np.broadcast_to(to_rgb(colour), (*alpha.shape, 3)), alpha])
