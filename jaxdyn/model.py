@@ -14,7 +14,7 @@ State = tuple[jax.Array, ...]
 Params = Mapping[str, jax.Array]
 Rule = Callable[["Values", "Values"], Any]
 
-METHOD_ORDERS = {"rk4": 4, "euler": 1}
+METHODS = ("rk4", "euler")
 
 
 class Values:
@@ -156,8 +156,8 @@ def with_stepping(model: Model, dt: float | None, method: str | None) -> Model:
 
 
 def _as_flow(model: Model, dt: Any, method: str) -> Model:
-    if method not in METHOD_ORDERS:
-        raise unknown("method", method, METHOD_ORDERS)
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
     return replace(model, dt=positive_number("dt", dt), method=method)
 
 

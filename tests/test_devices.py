@@ -152,7 +152,7 @@ def test_float32_agrees_with_float64():
     assert agree.mean() > 0.98
     gap = abs(single.lyapunov - double.lyapunov).where(agree)
     assert gap.where(double.lyapunov < 1e-3).max() < 1e-3
-    # In float32 a chaotic orbit of one variable soon falls onto a long cycle, with its own exponent.
+    # In float32, chaos in one variable soon falls onto a long cycle with its own exponent.
     assert (gap / double.lyapunov).where(double.lyapunov > 0.1).max() < 0.1
     assert abs(single.mean_x - double.mean_x).where(agree & (double.period > 0)).max() < 1e-4
     assert single.final_x.values == approx(single.final_x.values.astype("float32"), abs=0)
@@ -161,7 +161,7 @@ def test_float32_agrees_with_float64():
 def test_doctor_checks_known_answers_and_the_cache_fills(tmp_path):
     done = run("doctor", "--device", "cpu", env={"JAXDYN_CACHE": str(tmp_path)})
     assert done.stdout.count("\nok ") == 7 and "cell-steps per second" in done.stdout
-    assert list(tmp_path.glob("*/jit_program*"))
+    assert list(tmp_path.glob("*/jit_one_kernel*"))
 
 
 def has_gpu():

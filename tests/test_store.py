@@ -217,7 +217,7 @@ FIXTURES = Path(__file__).parent / "data"
 
 @pytest.mark.parametrize("name", ["format-1.nc", "format-1.zarr"])
 def test_format_1_still_opens(tmp_path, cli, name):
-    shutil.unpack_archive(FIXTURES / "format-1.tar.gz", tmp_path)
+    shutil.unpack_archive(FIXTURES / "format-1.tar.gz", tmp_path, filter="data")
     result = jd.load(name)
     assert list(regime(result)) == ["extinct", "fixed_point", "chaotic"]
     assert result.final_x[1].item() == approx(5 / 18)

@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import Any
 
 from jaxdyn.engine import rounds
-from jaxdyn.engine.devices import find_devices, usable_cores, worker_devices
+from jaxdyn.engine.devices import find_devices, usable_cores
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.rounds import Progress
 from jaxdyn.engine.runner import Runner
@@ -79,7 +79,7 @@ def _connect(cluster: Any, device: str, stack: ExitStack) -> Any:
 
 
 def _local_cluster(device: str) -> Any:
-    if worker_devices(device)[0].platform != "cpu":
+    if find_devices(device)[0].platform != "cpu":
         raise InputError(
             "a local cluster's workers would compete for the GPUs; leave the cluster out, "
             "since all local GPUs are used anyway, or use device cpu"

@@ -52,11 +52,14 @@ def find_devices(kind: str) -> list[jax.Device]:
 
 
 def worker_devices(kind: str) -> list[jax.Device]:
-    """One entry per thread: each GPU, or each core that this process may use."""
+    """One entry per thread: each GPU, or each core that this process may use and two to spare.
+
+    The spares have work queued when a kernel ends, so that no core waits on Python.
+    """
     devices = find_devices(kind)
     if devices[0].platform != "cpu":
         return devices
-    return [devices[i % len(devices)] for i in range(max(usable_cores(), len(devices)))]
+    return [devices[i % len(devices)] for i in range(max(usable_cores() + 2, len(devices)))]
 
 
 def usable_cores() -> int:
@@ -65,7 +68,7 @@ def usable_cores() -> int:
 
 def describe(workers: list[jax.Device]) -> str:
     if workers[0].platform == "cpu":
-        return f"cpu ({len(workers)} thread{'s' * (len(workers) > 1)})"
+        return f"cpu ({usable_cores()} core{'s' * (usable_cores() > 1)})"
     return f"gpu ({len(workers)} x {workers[0].device_kind})"
 
 

@@ -61,15 +61,13 @@ def cpu_layout(loop: Loop, carry: Any, fixed: Any, few_cells: bool) -> Layout:
 def cpu_program(loop: Loop, layout: Layout) -> Callable[..., Any]:
     """Takes `counts` = (groups, steps, stride), and runs one group of lanes at a time."""
     lanes, fused_steps, one_kernel = layout
-    iterate: Callable[..., Any] = partial(iterate_dynamic, loop, fused_steps=fused_steps)
-    if one_kernel:
-        iterate = partial(as_one_kernel, iterate)
 
     def program(carry: Any, fixed: Any, counts: jax.Array) -> Any:
         def group(index: jax.Array, carry: Any) -> Any:
             place: Any = {"start_index": index * lanes, "axis": -1, "allow_negative_indices": False}
             cut = partial(lax.dynamic_slice_in_dim, slice_size=lanes, **place)
-            new = iterate(*jax.tree.map(cut, (carry, fixed)), counts[1], counts[2])
+            cells, given = jax.tree.map(cut, (carry, fixed))
+            new = iterate_dynamic(loop, cells, given, counts[1], counts[2], fused_steps)
             return jax.tree.map(partial(lax.dynamic_update_slice_in_dim, **place), carry, new)
 
         return lax.fori_loop(0, counts[0], group, carry)
@@ -79,4 +77,4 @@ def cpu_program(loop: Loop, layout: Layout) -> Callable[..., Any]:
         options["xla_cpu_experimental_ynn_fusion_type"] = ""  # no library calls for sums
     if fused_steps:
         options["xla_disable_hlo_passes"] = "algsimp"  # it would undo the fusing
-    return jax.jit(program, compiler_options=options)
+    return jax.jit(as_one_kernel(program) if one_kernel else program, compiler_options=options)

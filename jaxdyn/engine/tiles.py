@@ -20,7 +20,7 @@ class Tiling:
     @classmethod
     def of(cls, job: Job, platform: str, workers: int) -> "Tiling":
         # A CPU evens out its load over many tiles; a GPU is quickest on few large ones.
-        share = job.grid.size / (workers * (8 if platform == "cpu" else 1))
+        share = job.grid.size / (workers * (4 if platform == "cpu" else 1))
         largest = tuning_for(platform).tile_numbers / job.weight
         return cls.with_cells(
             job.grid.shape, math.ceil(min(largest, max(share, 1024 / job.weight)))

@@ -98,23 +98,24 @@ def iterate_dynamic(
     return lax.fori_loop(0, lax.div(steps + stride - 1, stride), block, carry)
 
 
-def as_one_kernel(
-    iterate: Callable[..., Any], carry: Any, fixed: Any, steps: Count, stride: Count
-) -> Any:
+def as_one_kernel(program: Callable[..., Any]) -> Callable[..., Any]:
     """Have XLA:CPU emit one native function, where it would dispatch each operation in turn.
 
     XLA marks small loops this way itself; its size limit can only be raised process-wide.
     """
 
-    def kernel(carry: Any, fixed: Any, steps: Count, stride: Count) -> Any:
+    @jax.jit
+    def kernel(carry: Any, fixed: Any, counts: jax.Array) -> Any:
         # Before JAX 0.12, XLA aborts the process if such a function ignores an argument, as
-        # with a model's unused parameter. So each is read, to no effect: `steps` is never below 0.
-        for leaf in jax.tree.leaves((carry, fixed, stride)):
-            steps = lax.max(steps, -(leaf.ravel()[0].astype(bool)).astype(np.int32))
-        return iterate(carry, fixed, steps, stride)
+        # with a model's unused parameter. So each is read, to no effect: no count is below 0.
+        for leaf in jax.tree.leaves((carry, fixed)):
+            counts = jnp.maximum(counts, -leaf.ravel()[0].astype(bool).astype(np.int32))
+        return program(carry, fixed, counts)
 
-    result = jax.jit(kernel)(carry, fixed, steps, stride)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    def one_kernel(*arguments: Any) -> Any:
+        return set_xla_metadata(kernel(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    return one_kernel
 
 
 def _in_one_pass(tree: Any) -> Any:

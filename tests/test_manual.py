@@ -1,0 +1,102 @@
+"""The notebooks, the manual's examples and the papers' recipes all run."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxdyn as jd
+from jaxdyn import figures
+from jaxdyn.cli import app
+
+ROOT = Path(__file__).parent.parent
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture
+def environment(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_runs(environment, path):
+    import nbclient
+    import nbformat
+
+    notebook = nbclient.execute(nbformat.read(path, 4), timeout=600)
+    # A widget catches its own errors, and keeps them among the notebook's metadata.
+    assert "image/png" in (everything := json.dumps(notebook))
+    assert '"output_type": "error"' not in everything
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_committed_without_outputs(path):
+    assert not any(cell.get("outputs") for cell in json.loads(path.read_text("utf-8"))["cells"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_a_pages_examples_run(environment, page):
+    """`python` and `sh` blocks run in order. `text` is for what needs other machines, or installs."""
+    names = {"__name__": "example"}
+    for language, code in re.findall(
+        r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
+    ):
+        if language == "sh":
+            done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+        else:
+            exec(compile(code, str(page), "exec"), names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text("utf-8"))
+    assert [t for t in targets if not t.startswith("http") and not (page.parent / t).exists()] == []
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    commands = [command.callback.__name__.replace("_", "-") for command in app.registered_commands]
+    assert [
+        name for name in (*jd.__all__, *jd.plot.__all__, *commands) if name not in reference
+    ] == []
+
+
+def test_reproduce_lists_every_figure(cli):
+    listed = {
+        (paper, key.rstrip("abcd"))
+        for paper, key, *_ in map(str.split, cli("reproduce --list").splitlines())
+    }
+    counts = {"zombies": range(1, 9), "bodysnatchers": range(2, 10), "cannibals": range(1, 6)}
+    counts |= {"zombies-vaccine": range(1, 6), "homo-necrosis": range(1, 5)}
+    assert listed == {(paper, str(n)) for paper, numbers in counts.items() for n in numbers}
+
+
+@pytest.mark.slow
+def test_paper_size_says_how_long_it_will_take_and_resumes(cli):
+    command = "reproduce cannibals 5 --size paper --out here --no-table"
+    assert re.search(r"Expect about \d+ \w+ in all.*cannibals-5-paper.png", cli(command), re.S)
+    written = Path("here/cannibals-5-paper.nc").stat().st_mtime_ns
+    cli(command)
+    assert Path("here/cannibals-5-paper.nc").stat().st_mtime_ns == written
+    assert jd.load("here/cannibals-5-paper.nc").attrs["steps"] == 10**6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("paper", "misprints"), list(zip(figures.PAPERS, (3, 1, 0, 4, 0), strict=True))
+)
+def test_a_paper_is_reproduced(cli, paper, misprints):
+    printed = cli(f"reproduce {paper} --out here")
+    assert "DIFFERS" not in printed and printed.count("MISPRINT") == misprints
+    for key in figures.PAPERS[paper].FIGURES:
+        assert Path(f"here/{paper}-{key}.png").stat().st_size > 10_000
+        assert jd.load(f"here/{paper}-{key}.nc").data_vars
