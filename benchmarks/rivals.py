@@ -2,7 +2,7 @@
 
     python rivals.py RIVAL WORKLOAD SIDE
 
-The time is of computing alone, after compilation, and is that of the rival's best setting.
+The time is of computing alone, after compilation; of several settings, the best counts.
 """
 
 import json
@@ -107,19 +107,25 @@ def plain(work: Workload, cells: np.ndarray) -> Iterator[Setting]:
     yield partial(jax.jit(jax.vmap(exponent)), cells)
 
 
-def lyapax(work: Workload, cells: np.ndarray) -> Iterator[Setting]:
+def lyapax(work: Workload, cells: np.ndarray, tuned: bool = False) -> Iterator[Setting]:
+    """All exponents, its default, renormalised every 16 steps; or tuned to the least work."""
     import jax
     from lyapax import lyapunov_spectrum
 
     step, start, dt, count = in_jax(work)
 
     def exponent(every: int, params: Any) -> Any:
-        options = {"k": count, "renorm_every": every, "t_transient": TRANSIENT * dt}
+        options = {
+            "k": count if tuned else None,
+            "renorm_every": every,
+            "t_transient": TRANSIENT * dt,
+        }
         return lyapunov_spectrum(lambda s: step(s, params), start, dt, STEPS, **options).exponents[
             0
         ]
 
-    for every in 16, 64:
+    # Only on the zombie window are the exponents small enough to wait 256 steps.
+    for every in (16,) if not tuned else (64, 256) if work.model == "zombies" else (64,):
         yield partial(jax.jit(jax.vmap(partial(exponent, every))), cells)
 
 
@@ -166,9 +172,8 @@ def main(rival: str, workload: str, side: str) -> None:
     work = WORKLOADS[workload]
     cells = np.stack(np.meshgrid(*work.axes(int(side)).values(), indexing="ij"), -1).reshape(-1, 2)
     results = []
-    for setting in {"plain": plain, "lyapax": lyapax, "pynamicalsys": pynamicalsys}[rival](
-        work, cells
-    ):
+    contenders = {"plain": plain, "lyapax": lyapax, "pynamicalsys": pynamicalsys}
+    for setting in contenders.get(rival, partial(lyapax, tuned=True))(work, cells):
         try:
             np.asarray(setting())
         except ZeroDivisionError:  # one of its methods cannot take a singular Jacobian

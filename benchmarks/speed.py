@@ -2,7 +2,8 @@
 
 jaxdyn is timed as a whole process, with its start-up and its output file. The rivals are timed
 on their computing alone, on a smaller grid. Each round times them one after the other, and the
-ratios are medians over rounds, so that a busy machine slows both sides alike.
+ratios are medians over rounds, so that a busy machine slows both sides alike. Only the zombie
+workloads, whose targets are close, get more than one round.
 """
 
 import json
@@ -22,7 +23,7 @@ from workloads import WORKLOADS, Workload
 import jaxdyn as jd
 
 HERE = Path(__file__).resolve().parent
-PEERS = ("plain", "lyapax", "pynamicalsys")
+PEERS = ("plain", "lyapax", "lyapax, tuned", "pynamicalsys")
 RIVALS = {
     "readme": ("scalar C",),
     "plane": ("scalar C",),
@@ -54,7 +55,7 @@ def built(name: str) -> Path:
 def agree(what: str, gap: float, allowed: float) -> str:
     if not gap <= allowed:
         sys.exit(f"the answers differ: {what} by {gap:.3g}, and {allowed:g} is allowed")
-    return f"{what} within {max(gap, 1e-9):.0e}"
+    return f"{what} within {gap:.0e}" if gap else f"{what} identical"
 
 
 def zombies_in_c(rival: str, work: Workload) -> tuple[float, str]:
@@ -111,7 +112,7 @@ def compare(name: str, rounds: int) -> float:
     work = WORKLOADS[name]
     command = [*JAXDYN, *work.command(), "--out=result.nc", "--overwrite"]
     runs, theirs = [], {rival: [] for rival in RIVALS[name]}
-    for _ in range(rounds):
+    for _ in range(rounds if "scalar C" in RIVALS[name] else 1):
         runs.append(timed(*command))
         executed = jd.load(SCRATCH / "result.nc").attrs["executed_steps"]
         for rival, rates in theirs.items():
@@ -123,8 +124,15 @@ def compare(name: str, rounds: int) -> float:
         ratios = [
             work.nominal / run.seconds / rate for run, (rate, _) in zip(runs, found, strict=True)
         ]
-        spread = f"{median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})"
-        row("", rival, f"{median(rate for rate, _ in found):.2g}", "", spread, found[0][1])
+        spread = f" ({min(ratios):.3g} to {max(ratios):.3g})" if len(ratios) > 1 else ""
+        row(
+            "",
+            rival,
+            f"{median(rate for rate, _ in found):.2g}",
+            "",
+            f"{median(ratios):.3g}{spread}",
+            found[0][1],
+        )
     return seconds
 
 

@@ -60,6 +60,7 @@ def test_a_worker_is_killed_and_none_has_the_model(tmp_path):
         assert sweep("logistic", at={"r": 3.2}, cluster=client).period == 2
 
 
+@pytest.mark.slow
 def test_a_local_cluster_listens_on_loopback_only():
     command = ["sweep", "logistic", "--vary=r=2.5,3.2", "--device=cpu", "--cluster=local"]
     process = subprocess.Popen([*JAXDYN, *command], stdout=subprocess.PIPE, text=True)

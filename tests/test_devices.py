@@ -158,6 +158,7 @@ def test_float32_agrees_with_float64():
     assert single.final_x.values == approx(single.final_x.values.astype("float32"), abs=0)
 
 
+@pytest.mark.slow
 def test_doctor_checks_known_answers_and_the_cache_fills(tmp_path):
     done = run("doctor", "--device", "cpu", env={"JAXDYN_CACHE": str(tmp_path)})
     assert done.stdout.count("\nok ") == 7 and "cell-steps per second" in done.stdout

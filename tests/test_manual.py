@@ -44,7 +44,7 @@ def test_a_notebook_is_committed_without_outputs(path):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_a_pages_examples_run(environment, page):
-    """`python` and `sh` blocks run in order. `text` is for what needs other machines, or installs."""
+    """`python` and `sh` blocks run in order. `text` is for installs and other machines."""
     names = {"__name__": "example"}
     for language, code in re.findall(
         r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
