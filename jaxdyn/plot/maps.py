@@ -14,7 +14,7 @@ from jaxdyn.plot.grids import grid_dims, label_axis, paint, paint_classes, swatc
 from jaxdyn.plot.style import LINE_COLOURS, in_words, literal, new_axes, require, title
 from jaxdyn.regimes import Regime
 
-BLANK = "#D9D9D9"
+BLANK = "#C8C8C8"
 _BASIN_COLOURS = (
     *LINE_COLOURS[:6],
     "#F0E442",
