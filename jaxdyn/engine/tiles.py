@@ -19,8 +19,11 @@ class Tiling:
 
     @classmethod
     def of(cls, job: Job, platform: str, workers: int) -> "Tiling":
-        # A CPU evens out its load over many tiles; a GPU is quickest on few large ones.
-        share = job.grid.size / (workers * (4 if platform == "cpu" else 1))
+        # A GPU is quickest on few large tiles. A CPU evens out its load over several each,
+        # unless they would be so small that their last few cells ran in half-empty batches.
+        share = job.grid.size / workers
+        if platform == "cpu":
+            share = max(share / 4, min(share, 512))
         largest = tuning_for(platform).tile_numbers / job.weight
         return cls.with_cells(
             job.grid.shape, math.ceil(min(largest, max(share, 1024 / job.weight)))
