@@ -6,7 +6,7 @@ print(machine())
 heading("zombie plane", "steps", "saved as", "seconds", "microseconds a cell", "peak MB")
 for side, steps, ending in (
     *((side, "200", "zarr") for side in (3162, 10_000)),
-    (10_000, "200", "nc"),
+    (3162, "200", "nc"),
     *((100, steps, "zarr") for steps in ("1e5", "1e7")),
 ):
     grid = f"--vary=alpha=0:5:{side}", f"--vary=beta=0:6:{side}"

@@ -77,7 +77,12 @@ def _pace(model: str, lyapunov: bool, device: str) -> tuple[float, float]:
         )
         return time.perf_counter() - started
 
-    steps = 2**12
-    while timed(2**13, steps) < 0.5 or (seconds := timed(2**13, steps)) < 0.5:  # the first compiles
-        steps *= 4
-    return seconds / (2**13 * steps), timed(2**15, 1) / 2**15
+    cells, steps = 2**15, 2**11
+    timed(cells, steps)  # compiles
+    short = timed(cells, steps)
+    # A difference of two runs, so that what a sweep spends on starting and ending drops out.
+    longer, extra = steps, 0.0
+    while extra < 1:
+        longer *= 4
+        extra = timed(cells, longer) - short
+    return extra / (cells * (longer - steps)), timed(4 * cells, 1) / (4 * cells)
