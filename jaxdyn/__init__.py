@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from jaxdyn.analysis.stability import stability
     from jaxdyn.analysis.summary import shares
     from jaxdyn.analysis.sweep import sweep
-    from jaxdyn.engine.files import load, save
     from jaxdyn.errors import InputError, StepSizeWarning
     from jaxdyn.model import Model, continuous, discrete, ratio
+    from jaxdyn.storage.files import load, save
 
 # Names load on first use, so that `jaxdyn --help` never waits for JAX.
 _HOMES = {
@@ -29,11 +29,11 @@ _HOMES = {
     "continuous": "model",
     "discrete": "model",
     "fixed_points": "analysis.fixed_points",
-    "load": "engine.files",
+    "load": "storage.files",
     "orbit": "analysis.orbit",
     "phase_portrait": "analysis.phase_portrait",
     "ratio": "model",
-    "save": "engine.files",
+    "save": "storage.files",
     "shares": "analysis.summary",
     "stability": "analysis.stability",
     "sweep": "analysis.sweep",

@@ -6,16 +6,16 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from jaxdyn.analysis.common import Named, final_states, grid_for, state_variables
+from jaxdyn.analysis.common import final_states, grid_for, state_variables
 from jaxdyn.analysis.sweep import sweep
-from jaxdyn.engine import trees
-from jaxdyn.engine.grid import Grid
-from jaxdyn.engine.provenance import refuse_clashes
+from jaxdyn.backends import trees
+from jaxdyn.backends.runner import Runner
+from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.engine.recording import trajectory
-from jaxdyn.engine.runner import Runner
 from jaxdyn.errors import InputError
 from jaxdyn.models.catalogue import ModelLike
 from jaxdyn.regimes import REGIME_NAMES, Regime
+from jaxdyn.storage.provenance import refuse_clashes
 
 MOST_SEEDS = 64  # orbits traced, after which the remaining cells are called unresolved
 

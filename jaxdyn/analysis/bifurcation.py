@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import Named, final_states, grid_for, state_variables
+from jaxdyn.analysis.common import final_states, grid_for, state_variables
 from jaxdyn.analysis.sweep import sweep
-from jaxdyn.engine import trees
-from jaxdyn.engine.grid import Grid
-from jaxdyn.engine.memory import require_memory
-from jaxdyn.engine.provenance import attributes, refuse_clashes
+from jaxdyn.backends import trees
+from jaxdyn.backends.runner import Runner
+from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.engine.recording import after_steps, record, trajectory
-from jaxdyn.engine.runner import Runner
 from jaxdyn.errors import InputError, unknown, whole_number
 from jaxdyn.model import Model
 from jaxdyn.models.catalogue import ModelLike
 from jaxdyn.regimes import Regime
+from jaxdyn.storage.memory import require_memory
+from jaxdyn.storage.provenance import attributes, refuse_clashes
 
 
 def bifurcation(

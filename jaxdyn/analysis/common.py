@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdyn.engine.grid import Grid
-from jaxdyn.engine.provenance import site_dims
-from jaxdyn.kernels.system import System
+from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.model import Rule, checked_observables, with_stepping
 from jaxdyn.models.catalogue import ModelLike, get
-
-Named = Mapping[str, Any] | None
+from jaxdyn.system import System, site_dims
 
 
 def grid_for(

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis import linearisation
-from jaxdyn.analysis.common import Named, grid_for, state_variables
-from jaxdyn.analysis.roots import Finder, Problem, Roots, distinct
-from jaxdyn.engine import trees
-from jaxdyn.engine.provenance import attributes, refuse_clashes
+from jaxdyn.analysis.common import grid_for, state_variables
+from jaxdyn.backends import trees
+from jaxdyn.backends.runner import Runner
+from jaxdyn.engine.grid import Named
 from jaxdyn.engine.recording import after_steps
-from jaxdyn.engine.runner import Runner
+from jaxdyn.equilibria import linearisation
+from jaxdyn.equilibria.roots import Finder, Problem, Roots, distinct
 from jaxdyn.errors import whole_number
 from jaxdyn.models.catalogue import ModelLike
+from jaxdyn.storage.provenance import attributes, refuse_clashes
 
 _OWN_NAMES = ("point", "end", "eigenvalue", "eigenvalues", "stable", "kind", "biological", "bounds")
 

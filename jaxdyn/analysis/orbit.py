@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import Named, grid_for, state_variables
-from jaxdyn.analysis.step_check import check_step
-from jaxdyn.engine.grid import Grid
-from jaxdyn.engine.memory import require_memory
-from jaxdyn.engine.provenance import attributes, refuse_clashes
+from jaxdyn.analysis.common import grid_for, state_variables
+from jaxdyn.backends.runner import Runner
+from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.engine.recording import after_steps, trajectory
-from jaxdyn.engine.runner import Runner
+from jaxdyn.engine.step_check import check_step
 from jaxdyn.errors import whole_number
 from jaxdyn.models.catalogue import ModelLike
+from jaxdyn.storage.memory import require_memory
+from jaxdyn.storage.provenance import attributes, refuse_clashes
 
 
 def orbit(

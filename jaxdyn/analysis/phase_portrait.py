@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import Named, grid_for, state_variables
+from jaxdyn.analysis.common import grid_for, state_variables
 from jaxdyn.analysis.fixed_points import fixed_points
-from jaxdyn.analysis.roots import Finder
-from jaxdyn.analysis.step_check import check_step
-from jaxdyn.engine import trees
-from jaxdyn.engine.memory import require_memory
-from jaxdyn.engine.provenance import attributes
+from jaxdyn.backends import trees
+from jaxdyn.backends.runner import Runner
+from jaxdyn.engine.grid import Named
 from jaxdyn.engine.recording import trajectory
-from jaxdyn.engine.runner import Runner
+from jaxdyn.engine.step_check import check_step
+from jaxdyn.equilibria.roots import Finder
 from jaxdyn.errors import InputError, whole_number
 from jaxdyn.model import finite_array
 from jaxdyn.models.catalogue import ModelLike
+from jaxdyn.storage.memory import require_memory
+from jaxdyn.storage.provenance import attributes
 
 _POINTS = 201  # per side; enough for smooth nullclines
 

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis import linearisation
-from jaxdyn.analysis.boundaries import BOUNDARIES, bifurcations, boundary_cells
-from jaxdyn.analysis.branches import Branches
-from jaxdyn.analysis.common import Named, grid_for, state_variables
-from jaxdyn.analysis.roots import Finder
-from jaxdyn.engine.grid import Grid
-from jaxdyn.engine.memory import require_memory
-from jaxdyn.engine.provenance import attributes, refuse_clashes
+from jaxdyn.analysis.common import grid_for, state_variables
+from jaxdyn.engine.grid import Grid, Named
+from jaxdyn.equilibria import linearisation
+from jaxdyn.equilibria.boundaries import BOUNDARIES, bifurcations, boundary_cells
+from jaxdyn.equilibria.branches import Branches
+from jaxdyn.equilibria.roots import Finder
 from jaxdyn.errors import InputError, whole_number
 from jaxdyn.models.catalogue import ModelLike
 from jaxdyn.regimes import flags
+from jaxdyn.storage.memory import require_memory
+from jaxdyn.storage.provenance import attributes, refuse_clashes
 
 _OWN_NAMES = (
     *("branch", "label", "eigenvalue", "eigenvalues", "bifurcation"),

@@ -11,20 +11,21 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from jaxdyn.analysis.common import Named, grid_for
-from jaxdyn.analysis.step_check import check_step
+from jaxdyn.analysis.common import grid_for
 from jaxdyn.analysis.summary import summary
-from jaxdyn.engine import paths
-from jaxdyn.engine.devices import check_kind, find_devices
-from jaxdyn.engine.identity import model_sample
+from jaxdyn.backends.devices import check_kind, find_devices
+from jaxdyn.engine.grid import Named
 from jaxdyn.engine.job import Job, Settings
-from jaxdyn.engine.memory import MemoryStore, require_memory, result_bytes
-from jaxdyn.engine.provenance import attributes, refuse_clashes
-from jaxdyn.engine.schedule import run_tiles
+from jaxdyn.engine.step_check import check_step
 from jaxdyn.engine.tiles import Tiling
-from jaxdyn.engine.workers import Threads, Workers
 from jaxdyn.model import Rule
 from jaxdyn.models.catalogue import ModelLike
+from jaxdyn.scheduling.schedule import run_tiles
+from jaxdyn.scheduling.workers import Threads, Workers
+from jaxdyn.storage import paths
+from jaxdyn.storage.identity import model_sample
+from jaxdyn.storage.memory import MemoryStore, require_memory, result_bytes
+from jaxdyn.storage.provenance import attributes, refuse_clashes
 
 
 def sweep(
@@ -123,7 +124,7 @@ def _to_disk(
     cluster: Any,
     progress: bool,
 ) -> xr.Dataset:
-    from jaxdyn.engine.store import DiskStore, finished_result, prepare  # Zarr is slow to import
+    from jaxdyn.storage.store import DiskStore, finished_result, prepare  # Zarr is slow to import
 
     with paths.sole_writer(path):
         attrs = attrs | {"model_sample": model_sample(job)}
@@ -143,7 +144,7 @@ def _to_disk(
 def _workers(job: Job, device: str, cluster: Any) -> Workers:
     if cluster is None:
         return Threads(job, device)
-    from jaxdyn.engine.cluster import Cluster
+    from jaxdyn.scheduling.cluster import Cluster
 
     return Cluster(job, device, cluster)
 

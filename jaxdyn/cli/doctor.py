@@ -30,7 +30,7 @@ def doctor(device: o.Device = "auto", precision: o.Precision = "float64") -> Non
     import jax
     import numpy as np
 
-    from jaxdyn.engine.devices import describe, worker_devices
+    from jaxdyn.backends.devices import describe, worker_devices
 
     workers = worker_devices(device)
     packages = ("jaxdyn", "jax", "jaxlib", "numpy", "xarray", "zarr", "distributed")

@@ -15,8 +15,8 @@ import typer
 import jaxdyn as jd
 from jaxdyn.cli import options as o
 from jaxdyn.cli.output import print_table, words
-from jaxdyn.engine import paths
 from jaxdyn.errors import InputError
+from jaxdyn.storage import paths
 
 
 def models(name: Annotated[str | None, typer.Argument(help="A model to describe.")] = None) -> None:
@@ -25,8 +25,8 @@ def models(name: Annotated[str | None, typer.Argument(help="A model to describe.
         listed = {key: jd.models.get(key) for key in jd.models.names()}
         print_table((key, _kind(model), _summary(model)) for key, model in listed.items())
         return
-    from jaxdyn.engine.provenance import extinction_rule
     from jaxdyn.models.catalogue import option_defaults
+    from jaxdyn.storage.provenance import extinction_rule
 
     model = jd.models.get(name)
     options = ",".join(f"{key}={value}" for key, value in option_defaults(model.name).items())

@@ -8,8 +8,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxdyn.engine import paths
 from jaxdyn.errors import InputError, unknown
+from jaxdyn.storage import paths
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -65,7 +65,7 @@ class Destinations:
 
     def deliver(self, result: "xr.Dataset") -> None:
         if self._out:
-            from jaxdyn.engine.files import save
+            from jaxdyn.storage.files import save
 
             save(result, self._out, overwrite=self._overwrite)
         if self._plot:

@@ -8,8 +8,8 @@ import typer
 
 from jaxdyn.cli import options as o
 from jaxdyn.cli.output import print_table, save_picture, words
-from jaxdyn.engine import paths
 from jaxdyn.errors import InputError, unknown
+from jaxdyn.storage import paths
 
 
 def reproduce(
@@ -26,7 +26,7 @@ def reproduce(
 
     Sweeps are saved as they go, so the same command carries on after an interruption.
     """
-    from jaxdyn.engine.devices import find_devices
+    from jaxdyn.backends.devices import find_devices
     from jaxdyn.figures import PAPERS, recipes
     from jaxdyn.figures.page import Page
 

@@ -34,7 +34,7 @@ _DEFAULTS = {
 def info(result: o.Result) -> None:
     """Show a result's settings, its progress, and the command that repeats it."""
     from jaxdyn.analysis.summary import summary
-    from jaxdyn.engine import files, store
+    from jaxdyn.storage import files, store
 
     path = files.newest(Path(result).expanduser())
     with files.open_lazily(path) as stored:

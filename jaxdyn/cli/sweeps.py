@@ -11,8 +11,8 @@ import jaxdyn as jd
 from jaxdyn.cli import options as o
 from jaxdyn.cli import parsing
 from jaxdyn.cli.output import Destinations, json_text, print_table
-from jaxdyn.engine import paths
 from jaxdyn.regimes import REGIME_NAMES
+from jaxdyn.storage import paths
 
 _NUMERIC = ("transient", "steps", "tolerance", "max_period", "diverged_above", "dt", "samples")
 _AS_TYPED = ("lyapunov", "exhaustive", "method", "device", "precision", "cluster", "carry")

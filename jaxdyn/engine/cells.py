@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdyn.engine import trees
+from jaxdyn.backends import trees
+from jaxdyn.backends.runner import NEVER, Runner
 from jaxdyn.engine.job import WARM_UP, Job
-from jaxdyn.engine.runner import NEVER, Runner
 from jaxdyn.kernels import tangents
 from jaxdyn.kernels.advance import Advance, Run
 

@@ -9,14 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdyn.backends.lanes import over_cells
 from jaxdyn.errors import InputError, match_name
-from jaxdyn.kernels.lanes import over_cells
-from jaxdyn.kernels.system import DT, System
 from jaxdyn.model import finite_array
+from jaxdyn.system import DT, System
 
 MAX_CELLS = 10**10
 
 Arrays = dict[str, np.ndarray]
+Named = Mapping[str, Any] | None  # values by name, as a user gives them
 
 
 @dataclass(frozen=True)

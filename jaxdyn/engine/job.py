@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdyn.engine.grid import Grid
-from jaxdyn.engine.provenance import site_dims
 from jaxdyn.errors import InputError, positive_number, unknown, whole_number
-from jaxdyn.kernels.system import Shape, System
 from jaxdyn.regimes import REGIME_NAMES, flags
+from jaxdyn.system import Shape, System, site_dims
 
 WARM_UP = 512  # last steps of the transient, in which tangents find their directions
 SEGMENTS = 16  # of the measured steps, whose scatter gives the exponent's error

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxdyn.engine import trees
+from jaxdyn.backends import trees
+from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.cells import Cells
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.recording import after_steps
-from jaxdyn.engine.runner import Runner
 from jaxdyn.kernels.returns import Returns, Section, WatchSection
 
 ENOUGH_RETURNS = 32  # a torus that comes back once by chance has drifted off long before this

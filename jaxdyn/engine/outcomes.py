@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jaxdyn.engine import trees
+from jaxdyn.backends import trees
+from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.cells import Cells, measured_exponents
 from jaxdyn.engine.grid import Arrays
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.limit_cycles import flow_periods
-from jaxdyn.engine.runner import Runner
 from jaxdyn.engine.settling import Cycles
 from jaxdyn.regimes import Regime
 

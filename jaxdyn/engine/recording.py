@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdyn.engine import trees
-from jaxdyn.engine.runner import Runner
+from jaxdyn.backends import trees
+from jaxdyn.backends.lanes import over_cells
+from jaxdyn.backends.runner import Runner
 from jaxdyn.kernels.advance import Advance, Run
-from jaxdyn.kernels.lanes import over_cells
-from jaxdyn.kernels.system import System
+from jaxdyn.system import System
 
 _ROUND = 2**20  # steps; short enough for Ctrl-C to be heard
 _CHUNK_NUMBERS = 2**22

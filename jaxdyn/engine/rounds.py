@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdyn.engine import outcomes, trees
+from jaxdyn.backends import trees
+from jaxdyn.backends.runner import Runner
+from jaxdyn.engine import outcomes
 from jaxdyn.engine.cells import Cells, advanced, diverged, first_cells
 from jaxdyn.engine.grid import Arrays
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.runner import Runner
 from jaxdyn.engine.settling import find_cycles
 from jaxdyn.regimes import Regime
 

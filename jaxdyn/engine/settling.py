@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdyn.engine import trees
+from jaxdyn.backends import trees
+from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.cells import Cells, gone_for_good, measured_exponents
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.runner import Runner
 from jaxdyn.kernels.cycles import FindLags, GoRound, Lags, Plan, Turn
 
 MOST_FOR_MULTIPLIERS = 40  # state variables; past this a dense Jacobian costs more than it saves

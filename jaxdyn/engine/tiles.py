@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxdyn.engine.devices import tuning_for
+from jaxdyn.backends.devices import tuning_for
 from jaxdyn.engine.job import Job
-from jaxdyn.kernels.system import Shape
+from jaxdyn.system import Shape
 
 
 @dataclass(frozen=True)

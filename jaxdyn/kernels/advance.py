@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxdyn.backends.loops import Loop
 from jaxdyn.kernels import tangents
-from jaxdyn.kernels.loops import Loop
 from jaxdyn.model import Params
 
 

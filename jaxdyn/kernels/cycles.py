@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdyn.kernels.loops import Loop
+from jaxdyn.backends.loops import Loop
 from jaxdyn.kernels.tangents import largest, off_singularities
 from jaxdyn.model import State
 

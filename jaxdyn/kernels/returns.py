@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdyn.kernels.loops import Loop
-from jaxdyn.kernels.system import DT
+from jaxdyn.backends.loops import Loop
+from jaxdyn.system import DT
 
 
 class Section(NamedTuple):

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn.kernels.system import System
 from jaxdyn.model import Params, State
+from jaxdyn.system import System
 
 # Up to this many vectors are kept as separate arrays, which is faster but slower to compile.
 MOST_SEPARATE = 4

@@ -1,0 +1,1 @@
+"""Run a loop over many cells quickly. Every choice about devices and XLA is here."""

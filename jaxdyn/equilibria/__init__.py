@@ -1,0 +1,1 @@
+"""Find fixed points, link them into branches, and follow those."""

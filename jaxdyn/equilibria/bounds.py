@@ -1,0 +1,59 @@
+"""The box in which to look for fixed points."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdyn.backends import trees
+from jaxdyn.backends.lanes import over_cells
+from jaxdyn.engine.grid import Arrays, Grid, Named
+from jaxdyn.errors import InputError, match_name
+from jaxdyn.mistakes import explained
+from jaxdyn.model import finite_array
+
+
+class Bounds:
+    """The user's bounds; failing those the model's; failing those ten times the start."""
+
+    def __init__(self, grid: Grid, given: Named) -> None:
+        system = self._system = grid.system
+        if given is not None and not hasattr(given, "items"):
+            raise InputError(f'bounds must be a dictionary, such as {{"x": (0, 1)}}; got {given!r}')
+        starts = zip(system.names, grid.cells(np.arange(1))[0], strict=True)
+        reach = {name: 10 * max(1.0, float(abs(start).max())) for name, start in starts}
+        self._ranges: dict[str, Any] = {name: (-far, far) for name, far in reach.items()}
+        for name, pair in [*system.model.bounds.items(), *(given or {}).items()]:
+            name = match_name(name, system.names, system.model.name, "state variable")
+            self._ranges[name] = pair if callable(pair) else _checked(name, pair)
+        chosen = [match_name(name, system.names, system.model.name) for name in given or {}]
+        pairs = {name: self._ranges[name] for name in chosen if not callable(self._ranges[name])}
+        self.given = " ".join(f"{name}={low!r}:{high!r}" for name, (low, high) in pairs.items())
+        self._compiled = jax.jit(over_cells(self._of_one_cell))
+
+    def at(self, params: Arrays, cells: int) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper corners, each of shape (state size, cells)."""
+        padded = np.arange(1 if cells == 1 else 4096)
+        with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+            parts = [
+                self._compiled(trees.take(params, np.minimum(first + padded, cells - 1)), padded)
+                for first in range(0, cells, len(padded))
+            ]
+        low, high = np.concatenate(parts, axis=-1)[..., :cells]
+        return low, high
+
+    def _of_one_cell(self, params: Any, _: Any) -> jax.Array:
+        ends = []
+        for pair, shape in zip(self._ranges.values(), self._system.shapes, strict=True):
+            with explained(pair):
+                low, high = pair(self._system.parameter_values(params)) if callable(pair) else pair
+            ends.append(jnp.stack([jnp.full(shape, end, float).ravel() for end in (low, high)]))
+        return jnp.concatenate(ends, axis=1)
+
+
+def _checked(name: str, pair: Any) -> tuple[float, float]:
+    ends = finite_array(f"the bounds of {name}", pair)
+    if ends.shape != (2,) or ends[0] >= ends[1]:
+        raise InputError(f"the bounds of {name} must be (low, high) with low < high; got {pair!r}")
+    return float(ends[0]), float(ends[1])

@@ -1,0 +1,118 @@
+"""Which root in one cell is which in the next: by continuation, surest links first."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdyn.backends import trees
+from jaxdyn.equilibria.roots import Finder, Problem
+
+_SUBSTEPS = 7  # odd, so that a link that skips a cell does not stop in it
+
+
+class Table(NamedTuple):
+    """Roots by cell. The first slots are the known branches; a node is a flat (row, slot)."""
+
+    problem: Problem
+    roots: np.ndarray  # (row, slot, state size); NaN in an empty slot
+    multiple: np.ndarray  # (row, slot); branches meet at this root
+
+
+def links(finder: Finder, table: Table, pairs: np.ndarray) -> np.ndarray:
+    """Rows (from node, to node) for every root that continues between a pair of rows."""
+    slots, width = table.roots.shape[1], table.problem.width.T
+    edge, slot = np.nonzero(~np.isnan(table.roots[pairs[0], :, 0]) & ~table.multiple[pairs[0]])
+    if not edge.size:
+        return np.zeros((0, 2), int)
+    source, target = pairs[:, edge]
+    start, end = trees.take(table.problem, source), trees.take(table.problem, target)
+    landed = _continued(finder, start, end, table.roots[source, slot].T)
+    gaps = np.nan_to_num(
+        abs((table.roots[target] - landed.T[:, None]) / width[target, None]).max(-1), nan=1
+    )
+    nearest = gaps.argmin(1)
+    arrived = gaps.min(1) < np.where(table.multiple[target, nearest], 1e-3, 1e-7)
+    nodes = np.stack([source * slots + slot, target * slots + nearest], axis=1)[arrived]
+
+    # A link is surest if it holds both ways, and if no other root is near either of its ends.
+    room = np.ones(table.multiple.shape)
+    for other in range(slots):
+        gap = abs((table.roots - table.roots[:, [other]]) / width[:, None]).max(-1)
+        gap[:, other] = 1
+        room = np.fmin(room, gap)
+    mutual = np.isin(nodes @ [room.size, 1], nodes @ [1, room.size])
+    order = np.lexsort((-room.ravel()[nodes].min(1), ~mutual))
+    return nodes[order[(~mutual | (nodes[:, 0] < nodes[:, 1]))[order]]]
+
+
+def _continued(finder: Finder, start: Problem, end: Problem, point: np.ndarray) -> np.ndarray:
+    """Secant steps, which go straight through a crossing. A variable that is zero stays zero."""
+    previous, free = point, point != 0
+    for share in np.arange(1, _SUBSTEPS + 1) / _SUBSTEPS:
+        problem = jax.tree.map(lambda a, b, share=share: b + (1 - share) * (a - b), start, end)
+        roots = finder.refine(problem, 2 * point - previous, 6 if share < 1 else 24, free)
+        close = (abs(roots.residual) * problem.weight < 1e-7).all(0)
+        previous, point = point, np.where(close, roots.point, np.nan)
+    return point
+
+
+def branch_of_each(
+    table: Table, edges: np.ndarray, present: np.ndarray, places: tuple[np.ndarray, ...]
+) -> tuple[np.ndarray, dict[int, int]]:
+    """Join linked nodes, unless that would give a branch two roots in one cell.
+
+    Returns rows (row, slot, branch) for the new roots, and the known branches that turned out to
+    be parts of others. `present` is the known branches' occupancy of the whole grid.
+    """
+    known, slots = present.shape[-1], table.roots.shape[1]
+    occupied = ~np.isnan(table.roots[..., 0])
+    new = [
+        node
+        for node in np.flatnonzero(occupied & ~table.multiple).tolist()
+        if node % slots >= known
+    ]
+    # Known branches have negative ids. Sets of rows are bits of an int.
+    rows = {node: 1 << node // slots for node in new}
+    rows |= {
+        ~b: int.from_bytes(np.packbits(present[places][:, b], bitorder="little"), "little")
+        for b in range(known)
+    }
+    parent = {node: node for node in rows}
+    extent = {~b: present[..., b] for b in range(known)}
+    clashes: set[tuple[int, int]] = set()
+
+    def leader(node: int) -> int:
+        node = ~(node % slots) if node >= 0 and node % slots < known else node
+        while parent[node] != node:
+            parent[node] = parent[parent[node]]
+            node = parent[node]
+        return node
+
+    meeting = table.multiple.ravel()[edges[:, 1]]
+    for first, second in edges[~meeting].tolist():
+        one, other = sorted((leader(first), leader(second)))
+        if rows[one] & rows[other] or (one, other) in clashes or one == other:
+            continue
+        if other < 0:
+            if (extent[one] & extent[other]).any():
+                clashes.add((one, other))
+                continue
+            extent[one] = extent[one] | extent[other]
+        parent[other] = one
+        rows[one] |= rows.pop(other)
+
+    numbers: dict[int, int] = {}
+
+    def branch(node: int) -> int:
+        top = leader(node)
+        return ~top if top < 0 else numbers.setdefault(top, known + len(numbers))
+
+    entries = [(*divmod(node, slots), branch(node)) for node in new]
+    entries += [
+        (*divmod(second, slots), branch(first))
+        for first, second in edges[meeting].tolist()
+        if not rows[leader(first)] >> second // slots & 1
+    ]
+    merged = {b: ~leader(~b) for b in range(known) if leader(~b) != ~b}
+    return np.array(entries, int).reshape(-1, 3), merged

@@ -1,0 +1,82 @@
+"""Newton's method for fixed points, equilibria and periodic points of the smooth rule.
+
+Steps are damped in proportion to the residual (Levenberg-Marquardt). That keeps convergence fast
+at a simple root, and lets it land on a line of roots, where the Jacobian is singular.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxdyn.backends.loops import Loop
+from jaxdyn.model import Params
+
+_LONGEST_STEP = 0.5  # of the box
+
+
+class Iterate(NamedTuple):
+    """Started with a zero residual, the first update only evaluates the point."""
+
+    point: Any
+    residual: Any
+    jacobian: Any  # of the residual
+
+
+class Scaling(NamedTuple):
+    params: Any
+    width: Any  # of the box; 0 holds that variable still
+    weight: Any  # one over the typical size of each residual
+
+
+@dataclass(frozen=True)
+class Newton(Loop):
+    uses_matrices = True
+    period: int = 1
+
+    def residual(self, point: jax.Array, params: Params) -> jax.Array:
+        system = self.system
+        if system.model.is_flow:
+            return system.flatten(system.rule(system.unflatten(point), params))
+        state = system.unflatten(point)
+        if self.period == 1:
+            return system.flatten(system.rule(state, params)) - point
+        state, _ = lax.scan(lambda s, _: (system.rule(s, params), None), state, None, self.period)
+        return system.flatten(state) - point
+
+    def update(self, iterate: Iterate, scaling: Scaling) -> Iterate:
+        matrix = scaling.weight[:, None] * iterate.jacobian * scaling.width[None]
+        step = _damped_solution(matrix, scaling.weight * iterate.residual)
+        length = jnp.max(jnp.abs(step))
+        step = jnp.where(jnp.isfinite(length), step / jnp.maximum(length / _LONGEST_STEP, 1), 0)
+        point = iterate.point - scaling.width * step
+        jacobian, residual = jax.jacfwd(
+            lambda point: (self.residual(point, scaling.params),) * 2, has_aux=True
+        )(point)
+        return Iterate(point, residual, jacobian)
+
+
+def _damped_solution(matrix: jax.Array, target: jax.Array) -> jax.Array:
+    """The x that minimises |matrix x - target|^2 + |damping x|^2, with no call to LAPACK.
+
+    Gram-Schmidt on [[matrix, target], [damping I, 0]] leaves -damping x under the last column.
+    """
+    size = len(target)
+    damping = 1e-12 * jnp.max(jnp.abs(matrix)) + 1e-2 * jnp.max(jnp.abs(target)) + 1e-100
+    top = jnp.concatenate([matrix, target[:, None]], axis=1)
+    columns = jnp.concatenate([top, damping * jnp.eye(size, size + 1)])
+
+    def eliminate(index: Any, columns: jax.Array) -> jax.Array:
+        column = (
+            lax.dynamic_index_in_dim(columns, index, 1) if size > 4 else columns[:, index, None]
+        )
+        return columns - column * ((column * columns).sum(0) / (column * column).sum())[None]
+
+    if size > 4:
+        columns = lax.fori_loop(0, size, eliminate, columns)
+    else:
+        for index in range(size):
+            columns = eliminate(index, columns)
+    return -columns[size:, size] / damping

@@ -1,0 +1,1 @@
+"""Hand tiles to threads or to Dask workers."""

@@ -1,0 +1,136 @@
+"""Run tiles on a Dask cluster. Workers get the model by value and send results back."""
+
+import logging
+import pickle
+import sys
+import warnings
+from concurrent.futures import Future
+from contextlib import ExitStack
+from functools import lru_cache
+from typing import Any
+
+from jaxdyn.backends.devices import find_devices, usable_cores
+from jaxdyn.backends.runner import Runner
+from jaxdyn.engine import rounds
+from jaxdyn.engine.job import Job
+from jaxdyn.engine.rounds import Progress
+from jaxdyn.errors import InputError
+from jaxdyn.mistakes import is_library
+
+try:
+    import cloudpickle
+    import distributed
+except ImportError:
+    raise InputError(
+        'clusters need Dask: pip install ".[cluster]" in the jaxdyn folder, '
+        "or pip install distributed"
+    ) from None
+
+
+CONNECT_SECONDS = 10
+
+
+class Cluster:
+    SECONDS = 10.0  # long enough to hide the transfers, short enough to lose little with a worker
+
+    def __init__(self, job: Job, device: str, cluster: Any) -> None:
+        self._payload, self._device = _by_value(job), device
+        with ExitStack() as stack:
+            self._client = _connect(cluster, device, stack)
+            if not self._client.nthreads():
+                print("Waiting for the cluster's first worker...", file=sys.stderr)
+            self.platform = self._client.submit(_platform, device, pure=False).result()
+            self._executor = self._client.get_executor(pure=False)
+            self._stack = stack.pop_all()
+        self.description = f"{self.platform} (cluster of {len(self._client.nthreads())} workers)"
+
+    def count(self) -> int:
+        return max(sum(self._client.nthreads().values()), 1)
+
+    def submit(self, tile: range, progress: Progress | None) -> Future[Progress]:
+        # The task holds its own input, so the scheduler can repeat it if its worker dies.
+        # As bytes, because Dask would look inside tuples and dictionaries for tasks.
+        task = pickle.dumps((tile, progress, self.SECONDS, self._device))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._executor.submit(_work, self._payload, task)
+
+    def close(self) -> None:
+        with self._stack:
+            self._executor.shutdown(wait=False)
+
+
+def _connect(cluster: Any, device: str, stack: ExitStack) -> Any:
+    if isinstance(cluster, distributed.Client):
+        return cluster
+    if not isinstance(cluster, str):
+        raise InputError(f'cluster must be "local", an address or a Dask Client; got {cluster!r}')
+    if cluster == "local":
+        return stack.enter_context(distributed.Client(stack.enter_context(_local_cluster(device))))
+    try:
+        return stack.enter_context(
+            distributed.Client(cluster, timeout=CONNECT_SECONDS, set_as_default=False)
+        )
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {cluster!r} ({error}); "
+            f"give its address as tcp://HOST:PORT, or use local"
+        ) from None
+
+
+def _local_cluster(device: str) -> Any:
+    if find_devices(device)[0].platform != "cpu":
+        raise InputError(
+            "a local cluster's workers would compete for the GPUs; leave the cluster out, "
+            "since all local GPUs are used anyway, or use device cpu"
+        )
+    return distributed.LocalCluster(
+        n_workers=usable_cores(),
+        threads_per_worker=1,
+        host="127.0.0.1",
+        # With no address at all, the scheduler would still serve HTTP on every interface.
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.ERROR,
+    )
+
+
+def _by_value(job: Job) -> bytes:
+    """The job, with the code of any of the user's own modules that it refers to."""
+    already = cloudpickle.list_registry_pickle_by_value()
+    own = [
+        module
+        for name, module in list(sys.modules.items())
+        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str)
+        and file.endswith(".py")
+        and name == module.__name__
+        and name not in already
+        and not is_library(file)
+    ]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return bytes(cloudpickle.dumps(job))
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(
+            f"the model cannot be sent to workers ({error}); let it refer only to numbers, "
+            f"arrays and functions"
+        ) from None
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _platform(device: str) -> str:
+    return str(find_devices(device)[0].platform)
+
+
+@lru_cache(maxsize=4)
+def _prepared(payload: bytes, device: str) -> tuple[Job, Runner]:
+    job = pickle.loads(payload)
+    return job, Runner.on(device, job.grid.size, job.settings.precision)
+
+
+def _work(payload: bytes, task: bytes) -> Progress:
+    tile, progress, seconds, device = pickle.loads(task)
+    return rounds.work(*_prepared(payload, device), tile, progress, seconds)

@@ -1,0 +1,102 @@
+"""Keep the workers busy with tiles, and hand what they finish to a store."""
+
+import sys
+import time
+import warnings
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
+from typing import Any, Protocol
+
+import xarray as xr
+
+from jaxdyn.engine.job import Job
+from jaxdyn.engine.rounds import Progress
+from jaxdyn.engine.tiles import Tiling
+from jaxdyn.scheduling.workers import Workers
+
+CHECKPOINT_SECONDS = 15
+
+
+class Store(Protocol):
+    tiling: Tiling
+
+    def finished(self) -> set[int]: ...
+
+    def write(self, tile: int, progress: Progress) -> None:
+        """Keep a finished tile."""
+
+    def checkpoint(self, tile: int, progress: Progress) -> None:
+        """Keep an unfinished one."""
+
+    def restore(self, tile: int) -> Progress | None: ...
+
+    def result(self) -> xr.Dataset: ...
+
+
+def run_tiles(job: Job, workers: Workers, store: Store, show_progress: bool) -> None:
+    tiling, finished = store.tiling, store.finished()
+    waiting = [tile for tile in reversed(tiling.scattered()) if tile not in finished]
+    futures: dict[Future[Progress], int] = {}
+    latest: dict[int, Progress] = {}
+    saved_at: dict[int, float] = {}
+    cells_done = sum(len(tiling.cells(tile)) for tile in finished)
+
+    def submit(tile: int, progress: Progress | None) -> None:
+        if progress:
+            latest[tile] = progress
+        futures[workers.submit(tiling.cells(tile), progress)] = tile
+
+    def top_up() -> None:
+        # One to spare, so that nobody idles while a finished tile is being written.
+        while waiting and len(futures) <= workers.count():
+            tile = waiting.pop()
+            saved_at[tile] = time.monotonic()
+            submit(tile, store.restore(tile))
+
+    def done() -> float:
+        return cells_done + sum(
+            len(tiling.cells(tile)) - progress.running * (1 - progress.step / job.total)
+            for tile, progress in latest.items()
+        )
+
+    try:
+        top_up()
+        with progress_bar(job.system.model.name, job.grid.size, show_progress, done()) as bar:
+            while futures:
+                for future in wait(futures, 1, FIRST_COMPLETED).done:
+                    tile, progress = futures.pop(future), future.result()
+                    if not progress.running:
+                        store.write(tile, progress)
+                        latest.pop(tile, None)
+                        cells_done += len(tiling.cells(tile))
+                        continue
+                    submit(tile, progress)
+                    if time.monotonic() - saved_at[tile] > CHECKPOINT_SECONDS:
+                        store.checkpoint(tile, progress)
+                        saved_at[tile] = time.monotonic()
+                top_up()
+                bar.update(int(done()) - bar.n)
+    finally:
+        with suppress(OSError):  # a full disk may be why we are here
+            for tile, progress in latest.items():
+                store.checkpoint(tile, progress)
+
+
+def progress_bar(name: str, total: int, show: bool, initial: float = 0) -> Any:
+    """It stays out of the way of a quick run, and writes seldom to a log file."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
+        from tqdm.auto import tqdm
+
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    return tqdm(
+        desc=name,
+        total=total,
+        initial=int(initial),
+        disable=not show,
+        delay=1,
+        miniters=0,
+        mininterval=0.2 if watched else 5,
+        smoothing=0,
+        bar_format="{l_bar}{bar}| {elapsed} elapsed, {remaining} remaining",
+    )

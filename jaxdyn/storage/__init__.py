@@ -1,0 +1,1 @@
+"""Results in memory and on disk: their formats, and whose they are."""

@@ -1,0 +1,62 @@
+"""What every result records about how it was made."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxdyn import __version__
+from jaxdyn.engine.grid import Grid
+from jaxdyn.errors import InputError
+from jaxdyn.model import Model
+
+FORMAT_VERSION = 1
+
+
+def attributes(analysis: str, grid: Grid, **settings: Any) -> dict[str, Any]:
+    """A result's attributes: strings and numbers only, so that every file format keeps them."""
+    model = grid.system.model
+    values = {name: start for name, start in model.state.items() if not callable(start)}
+    values = {**model.params, **values, **grid.held}
+    at = {name: value.tolist() for name, value in values.items() if name not in grid.axes}
+    if model.is_flow:
+        settings |= {"dt": model.dt, "method": model.method}
+    return {
+        "jaxdyn_format": FORMAT_VERSION,
+        "analysis": analysis,
+        "model": model.name,
+        "model_origin": model.origin,
+        "model_kind": "flow" if model.is_flow else "map",
+        "model_fingerprint": grid.system.fingerprint,
+        "state": " ".join(model.state),
+        "populations": " ".join(model.populations),
+        "labels": json.dumps(model.labels, ensure_ascii=False),
+        "extinction": extinction_rule(model),
+        "vary": " ".join(grid.axes),
+        "at": json.dumps(at, ensure_ascii=False),
+        "held": " ".join(grid.held),
+        **{
+            key: int(value) if isinstance(value, bool) else value for key, value in settings.items()
+        },
+        "jaxdyn_version": __version__,
+        "jax_version": jax.__version__,
+        "numpy_version": np.__version__,
+        "xarray_version": xr.__version__,
+    }
+
+
+def refuse_clashes(users_names: Iterable[str], results_names: Iterable[str]) -> None:
+    """A Dataset has one namespace, which the model's names share with the result's."""
+    if clashes := sorted(set(users_names) & set(results_names)):
+        raise InputError(
+            f"the result has its own {clashes[0]!r}; give the model's {clashes[0]} another name"
+        )
+
+
+def extinction_rule(model: Model) -> str:
+    if not model.populations:
+        return "none"
+    return f"{'all together' if model.extinct_together else 'each'} below {model.extinct_below!r}"

@@ -1,0 +1,47 @@
+"""The shape of the package, as docs/architecture.md states it."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import jaxdyn as jd
+
+PACKAGE = Path(jd.__file__).parent
+LAYERS = [
+    *("cli", "figures", "plot", "analysis", "equilibria", "storage", "scheduling", "engine"),
+    *("kernels", "backends", "system", "models", "mistakes", "model", "host", "regimes", "errors"),
+]
+MACHINERY = LAYERS[LAYERS.index("equilibria") : LAYERS.index("models")]
+SOURCES = [file for file in PACKAGE.rglob("*.py") if not file.match("jaxdyn/__*__.py")]
+
+
+def layer_of(file):
+    return file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def imports_of(file):
+    """Dotted names within the package, such as `engine.job.Job`."""
+    names = []
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+    return [name.removeprefix("jaxdyn.") for name in names if name.startswith("jaxdyn.")]
+
+
+@pytest.mark.parametrize("layer", sorted(set(map(layer_of, SOURCES))))
+def test_imports_point_one_way(layer):
+    forbidden = LAYERS[: LAYERS.index(layer)]
+    if layer in MACHINERY:
+        forbidden.append("models")
+    if layer == "figures":
+        forbidden += ["analysis", *MACHINERY]
+    for file in (file for file in SOURCES if layer_of(file) == layer):
+        assert [name for name in imports_of(file) if name.split(".")[0] in forbidden] == [], file
+
+
+def test_no_folder_has_over_15_files():
+    for folder in {file.parent for file in SOURCES}:
+        assert sum(entry.is_file() for entry in folder.iterdir()) <= 15, folder
