@@ -4,7 +4,9 @@ import linecache
 import sysconfig
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
@@ -13,14 +15,35 @@ from jaxdyn.errors import InputError
 
 _LIBRARIES = (
     *(Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")),
-    Path(jax.__file__).parent.parent,
-    Path(__file__).parent,
+    # HPC modules and PYTHONPATH can put each of these anywhere.
+    *(
+        Path(spec.origin).parent
+        for spec in map(find_spec, ("jaxdyn", "jax", "jaxlib", "ml_dtypes", "numpy", "scipy"))
+        if spec and spec.origin
+    ),
 )
 
 
 def is_library(file: str) -> bool:
     """Whether `file` came with Python or a package, as against being the user's own."""
-    return file.startswith("<frozen") or any(map(Path(file).is_relative_to, _LIBRARIES))
+    path = Path(file)
+    return (
+        file.startswith("<frozen")
+        or any(map(path.is_relative_to, _LIBRARIES))
+        or not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+        or any(entry.name in _installed_in(entry.parent) for entry in (path, *path.parents))
+    )
+
+
+@cache
+def _installed_in(folder: Path) -> set[str]:
+    """What pip has put straight into `folder`, as with --target."""
+    names = set()
+    with suppress(OSError, UnicodeError):
+        for record in folder.glob("*.dist-info/RECORD"):
+            lines = record.read_text("utf-8").splitlines()
+            names |= {line.split(",")[0].split("/")[0] for line in lines}
+    return names
 
 
 class ModelError(InputError):

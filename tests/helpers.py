@@ -1,8 +1,12 @@
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pytest
 
 import jaxdyn as jd
 
@@ -38,3 +42,52 @@ def run(*arguments, cwd=None, env=None, check=True):
 
 def map_of(function, **starts):
     return jd.discrete(state=starts)(function)
+
+
+def python(script, *arguments, env=None, cwd=None):
+    """Run a script, given as text or as a path, in a process of its own."""
+    program = ["-c", script] if isinstance(script, str) else [script]
+    return subprocess.run(
+        [sys.executable, *program, *map(str, arguments)],
+        cwd=cwd,
+        env={**os.environ, **(env or {})},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+
+
+def interrupted(model, vary, *, tiles, **options):
+    """Run a sweep with `out` until this many tiles are saved."""
+    from jaxdyn.storage.store import DiskStore
+
+    write, written = DiskStore.write, []
+
+    def write_some(store, tile, progress):
+        if len(written) == tiles:
+            raise KeyboardInterrupt
+        write(store, tile, progress)
+        written.append(tile)
+
+    with mock.patch.object(DiskStore, "write", write_some), pytest.raises(KeyboardInterrupt):
+        sweep(model, vary, **options)
+    return written
+
+
+@contextmanager
+def tiles_run():
+    """Yields the set of the tiles, as ranges of cells, that workers are given."""
+    from jaxdyn.scheduling.workers import Threads
+
+    submit, given = Threads.submit, set()
+
+    def note(workers, tile, progress):
+        given.add(tile)
+        return submit(workers, tile, progress)
+
+    with mock.patch.object(Threads, "submit", note):
+        yield given
+
+
+def names_in(folder="."):
+    return sorted(entry.name for entry in Path(folder).iterdir())

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxdyn.backends.devices import start_jax
 from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.model import Rule, checked_observables, with_stepping
 from jaxdyn.models.catalogue import ModelLike, get
@@ -20,12 +21,13 @@ def grid_for(
     dt: float | None = None,
     method: str | None = None,
     observables: Mapping[str, Rule] | None = None,
+    precision: str = "float64",
 ) -> Grid:
     chosen = with_stepping(get(model), dt, method)
     extra = checked_observables(observables or {}, chosen.state)
-    return Grid.of(
-        System.of(replace(chosen, observables={**chosen.observables, **extra})), vary, at
-    )
+    chosen = replace(chosen, observables={**chosen.observables, **extra})
+    start_jax()
+    return Grid.of(System.of(chosen, precision), vary, at)
 
 
 def state_variables(

@@ -15,15 +15,17 @@ from jaxdyn.analysis.common import grid_for
 from jaxdyn.analysis.summary import summary
 from jaxdyn.backends.devices import check_kind, find_devices
 from jaxdyn.engine.grid import Named
-from jaxdyn.engine.job import Job, Settings
+from jaxdyn.engine.job import CLOSENESS, Job, Settings
+from jaxdyn.engine.probes import model_sample
 from jaxdyn.engine.step_check import check_step
 from jaxdyn.engine.tiles import Tiling
+from jaxdyn.errors import unknown
 from jaxdyn.model import Rule
 from jaxdyn.models.catalogue import ModelLike
 from jaxdyn.scheduling.schedule import run_tiles
 from jaxdyn.scheduling.workers import Threads, Workers
 from jaxdyn.storage import paths
-from jaxdyn.storage.identity import model_sample
+from jaxdyn.storage.locks import sole_writer
 from jaxdyn.storage.memory import MemoryStore, require_memory, result_bytes
 from jaxdyn.storage.provenance import attributes, refuse_clashes
 
@@ -81,7 +83,9 @@ def sweep(
     started = time.monotonic()
     path = None if out is None else paths.writable(out, paths.RESULT_TYPES)
     check_kind(device) if cluster is not None else find_devices(device)
-    grid = grid_for(model, vary, at, dt, method, observables)
+    if precision not in CLOSENESS:
+        raise unknown("precision", precision, CLOSENESS)
+    grid = grid_for(model, vary, at, dt, method, observables, precision)
     settings = Settings.of(
         grid.system,
         transient=transient,
@@ -124,21 +128,21 @@ def _to_disk(
     cluster: Any,
     progress: bool,
 ) -> xr.Dataset:
-    from jaxdyn.storage.store import DiskStore, finished_result, prepare  # Zarr is slow to import
+    from jaxdyn.storage import resuming, store  # Zarr is slow to import
 
-    with paths.sole_writer(path):
+    with sole_writer(path):
         attrs = attrs | {"model_sample": model_sample(job)}
-        action = prepare(path, job, attrs, overwrite)
-        if action == "reuse":
-            return finished_result(path)
+        plan = resuming.plan(path, job, attrs, overwrite, device if cluster is None else "cpu")
+        if plan.action == "reuse":
+            return store.finished_result(path)
         with closing(_workers(job, device, cluster)) as workers:
-            if action == "resume":
-                store = DiskStore(path, job)
+            if plan.action == "resume":
+                disk = store.DiskStore.resume(path, job, attrs)
             else:
                 attrs["device"] = workers.description
-                store = DiskStore.create(path, job, _tiling(job, workers), attrs, overwrite)
-            run_tiles(job, workers, store, progress)
-        return store.result()
+                disk = store.DiskStore.create(path, job, _tiling(job, workers), attrs, plan.export)
+            run_tiles(job, workers, disk, progress)
+        return disk.result()
 
 
 def _workers(job: Job, device: str, cluster: Any) -> Workers:

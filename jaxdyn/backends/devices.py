@@ -1,13 +1,17 @@
 """Which devices to use, and every choice that differs between a CPU and a GPU."""
 
-import os
+import logging
+import warnings
 from dataclasses import dataclass
 
 import jax
 
+from jaxdyn.backends.limits import usable_cores
 from jaxdyn.errors import InputError, unknown
 
 DEVICE_KINDS = ("auto", "cpu", "gpu")
+
+_cuda_failures: list[str] = []
 
 
 @dataclass(frozen=True)
@@ -38,17 +42,72 @@ def check_kind(kind: str) -> str:
 
 def find_devices(kind: str) -> list[jax.Device]:
     """All local devices of this kind; "auto" is the GPUs if there are any."""
-    if check_kind(kind) != "cpu":
+    check_kind(kind)
+    start_jax()
+    if kind == "cpu":
+        return _cpus()
+    try:
+        return jax.local_devices(backend="gpu")
+    except RuntimeError as error:
+        cause = _why_cuda_failed(error)
+    if kind == "gpu" and cause:
+        raise InputError(
+            f"a GPU was asked for, but CUDA did not start: {cause}\n"
+            f"Check the driver with nvidia-smi, or use device cpu"
+        )
+    if kind == "gpu":
+        raise InputError(
+            "a GPU was asked for, but JAX finds none. With an NVIDIA card, install CUDA "
+            'support: pip install ".[cuda13]" in the jaxdyn folder, or pip install '
+            '"jax[cuda13]" (cuda12 for older drivers). Otherwise use device cpu'
+        )
+    if cause:
+        message = f"CUDA did not start, so the CPU is used (device cpu silences this): {cause}"
+        warnings.warn(message, stacklevel=2)
+    return _cpus()
+
+
+def _cpus() -> list[jax.Device]:
+    """Where JAX has no CPU, what it does have stands in, and results record that."""
+    try:
+        return jax.local_devices(backend="cpu")
+    except RuntimeError:
+        return jax.local_devices()
+
+
+def start_jax() -> None:
+    """Start JAX's back ends, and keep any failure of CUDA's, which JAX reports only once."""
+
+    def note(record: logging.LogRecord) -> bool:
+        if record.exc_info and "cuda" in f"{record.args} {record.exc_info[1]}".lower():
+            _cuda_failures.append(str(record.exc_info[1]))
+            return False  # in place of its traceback, the cause is given where it matters
+        return True
+
+    log = logging.getLogger("jax._src.xla_bridge")
+    log.addFilter(note)
+    try:
+        jax.default_backend()
+    except (RuntimeError, AssertionError) as error:
+        _cuda_failures.append(str(error) or "no card is visible")
         try:
-            return jax.local_devices(backend="gpu")
-        except RuntimeError:
-            if kind == "gpu":
-                raise InputError(
-                    "a GPU was asked for, but JAX finds none. With an NVIDIA card, install CUDA "
-                    'support: pip install ".[cuda13]" in the jaxdyn folder, or pip install '
-                    '"jax[cuda13]" (cuda12 for older drivers). Otherwise use device cpu'
-                ) from None
-    return jax.local_devices(backend="cpu")
+            jax.default_backend()  # the second time, JAX makes do with whatever did start
+        except (RuntimeError, AssertionError):
+            raise InputError(
+                f"JAX could not start: {_cuda_failures[0]}\nTo use the CPU, set JAX_PLATFORMS=cpu"
+            ) from None
+    finally:
+        log.removeFilter(note)
+
+
+def _why_cuda_failed(error: RuntimeError) -> str:
+    """Empty if there is simply no CUDA here."""
+    causes = [*_cuda_failures, str(error)]
+    try:
+        jax.local_devices(backend="cuda")
+    except RuntimeError as named:
+        causes.append(str(named))
+    return next((cause for cause in causes if not cause.startswith("Unknown backend")), "")
 
 
 def worker_devices(kind: str) -> list[jax.Device]:
@@ -60,10 +119,6 @@ def worker_devices(kind: str) -> list[jax.Device]:
     if devices[0].platform != "cpu":
         return devices
     return [devices[i % len(devices)] for i in range(max(usable_cores() + 2, len(devices)))]
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def describe(workers: list[jax.Device]) -> str:

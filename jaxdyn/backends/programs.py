@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 
 from jaxdyn.backends.loops import Loop, as_one_kernel, iterate_dynamic, iterate_static
 from jaxdyn.system import System
@@ -29,8 +30,15 @@ def static_program(loop: Loop, steps: int, stride: int, unroll: int) -> Any:
 
 @lru_cache(maxsize=256)
 def compiles_natively(system: System) -> bool:
-    operations = set(re.findall(r"\b(?:stablehlo|chlo)\.(\w+)", system.program))
-    return system.size <= _LARGE_STATE and operations <= set(_NATIVE.split())
+    if system.size > _LARGE_STATE:
+        return False
+    operations: set[str] = set()
+    for traced in system.equations.derivative, system.equations.observables:
+        with jax.enable_x64(True):
+            program = jax.jit(jaxpr_as_fun(traced.program)).trace(*traced.program.in_avals)
+            text = program.lower(lowering_platforms=("cpu",)).as_text()
+        operations.update(re.findall(r"\b(?:stablehlo|chlo)\.(\w+)", text))
+    return operations <= set(_NATIVE.split())
 
 
 class Layout(NamedTuple):

@@ -49,7 +49,8 @@ class Runner:
         cells = trees.count(carry)
         result = jax.tree.map(lambda leaf: np.empty(leaf.shape, self._dtype(leaf)), carry)
         numbers = sum(leaf.size for leaf in jax.tree.leaves(carry)) // max(cells, 1)
-        layout = cpu_layout(loop, carry, fixed, self.few_cells)
+        on_gpu = bool(tuning_for(self.device.platform).launches)
+        layout = Layout(1, 0, False) if on_gpu else cpu_layout(loop, carry, fixed, self.few_cells)
         done = 0
         while done < cells:
             if self.stop.is_set():
@@ -62,7 +63,7 @@ class Runner:
                     new = self._call(loop, layout, batch, used, steps, stride)
                 for leaf, part in zip(*map(jax.tree.leaves, (result, new)), strict=True):
                     leaf[..., done : done + used] = np.asarray(part)[..., :used]
-            except jax.errors.JaxRuntimeError as error:
+            except (RuntimeError, ValueError, MemoryError) as error:
                 if not is_out_of_memory(error) or width == 1:
                     raise
                 self.halvings += 1
@@ -125,7 +126,9 @@ class Runner:
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+    """JAX raises several types for it, depending on which allocation failed."""
+    signs = ("resource_exhausted", "out of memory", "out_of_memory")
+    return isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in signs)
 
 
 def _power_of_two_within(limit: float) -> int:

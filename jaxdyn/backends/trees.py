@@ -1,16 +1,18 @@
 """Trees of NumPy arrays with cells on the last axis."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+Tree = TypeVar("Tree")
 
 
 def count(tree: Any) -> int:
     return int(jax.tree.leaves(tree)[0].shape[-1])
 
 
-def take(tree: Any, cells: np.ndarray) -> Any:
+def take(tree: Tree, cells: np.ndarray) -> Tree:
     """The cells picked by a mask or by indices."""
     index = np.flatnonzero(cells) if cells.dtype == bool else cells
     return jax.tree.map(lambda leaf: leaf.take(index, axis=-1), tree)

@@ -78,4 +78,5 @@ def _stop(number: int, _: Any) -> None:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    if not cache.dealt_with(str(message)):
+        print(f"warning: {message}", file=sys.stderr)

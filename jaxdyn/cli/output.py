@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxdyn.errors import InputError, unknown
-from jaxdyn.storage import paths
+from jaxdyn.storage import atomic, paths
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -63,11 +63,11 @@ class Destinations:
         if self._show not in known and self._show.replace("_", "-") not in known:
             raise unknown("picture", self._show, known)
 
-    def deliver(self, result: "xr.Dataset") -> None:
+    def deliver(self, result: "xr.Dataset", split_complex: bool = False) -> None:
         if self._out:
             from jaxdyn.storage.files import save
 
-            save(result, self._out, overwrite=self._overwrite)
+            save(result, self._out, overwrite=self._overwrite, split_complex=split_complex)
         if self._plot:
             from jaxdyn.plot import draw
 
@@ -77,7 +77,7 @@ class Destinations:
 def save_picture(figure: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    with paths.replacing(path) as draft:
+    with atomic.replacing(path) as draft:
         figure.savefig(draft, format=path.suffix[1:].lower(), dpi=150)
     plt.close(figure)
 

@@ -34,9 +34,9 @@ _DEFAULTS = {
 def info(result: o.Result) -> None:
     """Show a result's settings, its progress, and the command that repeats it."""
     from jaxdyn.analysis.summary import summary
-    from jaxdyn.storage import files, store
+    from jaxdyn.storage import files, paths
 
-    path = files.newest(Path(result).expanduser())
+    path = paths.newest(Path(result).expanduser())
     with files.open_lazily(path) as stored:
         attrs, analysis = stored.attrs, stored.attrs["analysis"]
         facts = {"analysis": analysis, "model": attrs["model"]}
@@ -47,13 +47,14 @@ def info(result: o.Result) -> None:
         facts["made with"] = f"jaxdyn {attrs['jaxdyn_version']}, JAX {attrs['jax_version']}"
         facts["format"] = attrs["jaxdyn_format"]
         facts["progress"] = "100%, finished"
-        if not store.is_finished(stored):
-            done, cells = store.cells_finished(path), stored["regime"].size
+        if unsaved := files.cells_unsaved(path, stored):
+            cells = stored["regime"].size
+            done = cells - unsaved
             facts["progress"] = (
                 f"{done / cells:.1%}, unfinished: {done:,} of {cells:,} cells are saved"
             )
         print_table((key, value) for key, value in facts.items() if value != "")
-        if "executed_steps" in attrs:
+        if "executed_steps" in attrs and not unsaved:
             print("\n" + summary(stored))
         print("\n" + _repeat(stored, result.rstrip("/").removesuffix(".partial")))
 
@@ -118,7 +119,10 @@ def export(
     result: o.Result,
     out: Annotated[str, typer.Argument(help="A .csv, .nc or .zarr to write.")],
     overwrite: o.Overwrite = False,
+    split_complex: Annotated[
+        bool, o.flag("--split-complex", "Store real and imaginary parts apart, as R needs.")
+    ] = False,
 ) -> None:
     """Convert a result to a table, or to the other format."""
-    Destinations(out, None, None, overwrite).deliver(jd.load(result))
+    Destinations(out, None, None, overwrite).deliver(jd.load(result), split_complex)
     print(f"Wrote {out}")

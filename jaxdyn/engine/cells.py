@@ -38,9 +38,8 @@ class Cells(NamedTuple):
     growth: Growth | None
 
 
-def first_cells(job: Job, position: np.ndarray) -> Cells:
+def first_cells(job: Job, position: np.ndarray, state: Any, params: Any) -> Cells:
     system, count, exponents = job.system, len(position), job.settings.exponents
-    state, params = job.grid.cells(position)
     named = dict(zip(system.names, state, strict=True))
 
     def spread(value: np.ndarray) -> np.ndarray:

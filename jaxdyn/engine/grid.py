@@ -1,9 +1,10 @@
 """The cells of a sweep, made on demand so that the grid is never built whole."""
 
 import math
+import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxdyn.backends.lanes import over_cells
 from jaxdyn.errors import InputError, match_name
+from jaxdyn.host import on_host
 from jaxdyn.model import finite_array
 from jaxdyn.system import DT, System
 
@@ -62,6 +64,17 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @cached_property
+    def checksum(self) -> int:
+        """Of every number that the cells start from."""
+        model = self.system.model
+        given = {**model.params, **model.state, **self.held, **self.axes, DT: model.dt or 0.0}
+        checksum = zlib.crc32(repr(list(self.axes)).encode())
+        for values in given.values():
+            if not callable(values):
+                checksum = zlib.crc32(np.asarray(values).tobytes(), checksum)
+        return checksum
+
     def cells(self, index: np.ndarray) -> tuple[tuple[np.ndarray, ...], Arrays]:
         """The starts and parameters of the cells at the flat `index`, cells on the last axis."""
         system, model = self.system, self.system.model
@@ -75,14 +88,14 @@ class Grid:
         params = {name: spread(given[name], value.shape) for name, value in model.params.items()}
         if model.is_flow:
             params[DT] = spread(model.dt, ())
-        if any(map(callable, model.state.values())):
-            with jax.enable_x64(True):
-                starts = list(map(np.asarray, _compiled_starts(system)(params, index)))
-        else:
-            starts = [start[..., None] for start in model.state.values()]
+        starts = {name: x[..., None] for name, x in model.state.items() if not callable(x)}
+        if len(starts) < len(system.names):
+            with on_host(), jax.enable_x64(True):
+                computed = map(np.asarray, _compiled_starts(system)(params, index))
+            starts = dict(zip(system.names, computed, strict=True)) | starts
         state = tuple(
-            spread(given.get(name, start), shape)
-            for name, start, shape in zip(system.names, starts, system.shapes, strict=True)
+            spread(given.get(name, starts[name]), shape)
+            for name, shape in zip(system.names, system.shapes, strict=True)
         )
         return state, params
 

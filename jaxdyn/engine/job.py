@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdyn.engine.grid import Grid
-from jaxdyn.errors import InputError, positive_number, unknown, whole_number
+from jaxdyn.errors import InputError, positive_number, whole_number
 from jaxdyn.regimes import REGIME_NAMES, flags
 from jaxdyn.system import Shape, System, site_dims
 
@@ -45,8 +45,6 @@ class Settings:
 
     @classmethod
     def of(cls, system: System, *, spectrum: Any, lyapunov: bool, **given: Any) -> "Settings":
-        if given["precision"] not in CLOSENESS:
-            raise unknown("precision", given["precision"], CLOSENESS)
         if spectrum and not lyapunov:
             raise InputError("the spectrum needs exponents; drop `spectrum` or turn `lyapunov` on")
         if isinstance(spectrum, bool | np.bool_):

@@ -1,5 +1,6 @@
 """Take one tile through its rounds, dropping cells as they settle."""
 
+import math
 import time
 from typing import NamedTuple
 
@@ -29,11 +30,32 @@ class Progress(NamedTuple):
 
 
 def begin(job: Job, tile: range) -> Progress:
-    results = {
-        name: np.full((*variable.shape, len(tile)), variable.fill, variable.dtype)
+    position = np.arange(tile.start, tile.stop)
+    cells = first_cells(job, position, *job.grid.cells(position))
+    return Progress(step=0, executed=0, cells=cells, results=_blank_results(job, len(tile)))
+
+
+def begin_partly(job: Job, tile: range, known: Arrays, pending: np.ndarray) -> Progress:
+    """A tile whose results are `known` except where `pending`."""
+    progress = begin(job, tile)
+    for name, values in progress.results.items():
+        values[..., ~pending] = known[name][..., ~pending]
+    return progress._replace(cells=trees.take(progress.cells, pending))
+
+
+def results_of(job: Job, runner: Runner, starts: tuple[np.ndarray, ...], params: Arrays) -> Arrays:
+    """The results of any cells, on the grid or not."""
+    count = trees.count(starts)
+    cells = first_cells(job, np.arange(count), starts, params)
+    progress = Progress(step=0, executed=0, cells=cells, results=_blank_results(job, count))
+    return work(job, runner, range(count), progress, seconds=math.inf).results
+
+
+def _blank_results(job: Job, count: int) -> Arrays:
+    return {
+        name: np.full((*variable.shape, count), variable.fill, variable.dtype)
         for name, variable in job.variables().items()
     }
-    return Progress(0, 0, first_cells(job, np.arange(tile.start, tile.stop)), results)
 
 
 def work(

@@ -9,6 +9,8 @@ from jaxdyn.backends.devices import tuning_for
 from jaxdyn.engine.job import Job
 from jaxdyn.system import Shape
 
+Box = tuple[slice, ...]
+
 
 @dataclass(frozen=True)
 class Tiling:
@@ -47,7 +49,7 @@ class Tiling:
     def __len__(self) -> int:
         return math.prod(self.counts)
 
-    def box(self, tile: int) -> tuple[slice, ...]:
+    def box(self, tile: int) -> Box:
         corner = map(int, np.unravel_index(tile, self.counts))
         return tuple(
             slice(i * chunk, min((i + 1) * chunk, length))

@@ -10,8 +10,10 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.lanes import over_cells
 from jaxdyn.engine.grid import Arrays, Grid, Named
 from jaxdyn.errors import InputError, match_name
+from jaxdyn.host import on_host
 from jaxdyn.mistakes import explained
 from jaxdyn.model import finite_array
+from jaxdyn.system.equations import parameter_values
 
 
 class Bounds:
@@ -35,7 +37,7 @@ class Bounds:
     def at(self, params: Arrays, cells: int) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper corners, each of shape (state size, cells)."""
         padded = np.arange(1 if cells == 1 else 4096)
-        with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        with jax.enable_x64(True), on_host():
             parts = [
                 self._compiled(trees.take(params, np.minimum(first + padded, cells - 1)), padded)
                 for first in range(0, cells, len(padded))
@@ -44,10 +46,10 @@ class Bounds:
         return low, high
 
     def _of_one_cell(self, params: Any, _: Any) -> jax.Array:
-        ends = []
+        ends, p = [], parameter_values(self._system.model, params)
         for pair, shape in zip(self._ranges.values(), self._system.shapes, strict=True):
             with explained(pair):
-                low, high = pair(self._system.parameter_values(params)) if callable(pair) else pair
+                low, high = pair(p) if callable(pair) else pair
             ends.append(jnp.stack([jnp.full(shape, end, float).ravel() for end in (low, high)]))
         return jnp.concatenate(ends, axis=1)
 

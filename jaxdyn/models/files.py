@@ -16,6 +16,7 @@ from typing import Any
 import jax
 
 from jaxdyn.errors import InputError, unknown
+from jaxdyn.host import on_host
 from jaxdyn.mistakes import explained
 from jaxdyn.model import Model
 
@@ -112,7 +113,7 @@ def _run(path: Path) -> dict[str, Any]:
     sys.modules[module.__name__] = module
     try:
         # Standard output is kept for results, and the file's constants keep all their digits.
-        with explained(), redirect_stdout(sys.stderr), jax.enable_x64(True):
+        with explained(), redirect_stdout(sys.stderr), jax.enable_x64(True), on_host():
             exec(_TolerantLoader(module.__name__, str(path)).get_code(path.stem), vars(module))
     finally:
         del sys.modules[module.__name__]

@@ -4,21 +4,26 @@ import logging
 import pickle
 import sys
 import warnings
-from concurrent.futures import Future
-from contextlib import ExitStack
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, Future
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
-from jaxdyn.backends.devices import find_devices, usable_cores
+from jaxdyn.backends.devices import find_devices
+from jaxdyn.backends.limits import usable_cores
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine import rounds
 from jaxdyn.engine.job import Job
+from jaxdyn.engine.probes import model_sample, samples_agree
 from jaxdyn.engine.rounds import Progress
 from jaxdyn.errors import InputError
 from jaxdyn.mistakes import is_library
+from jaxdyn.scheduling.main_guard import require_main_guard
 
 try:
     import cloudpickle
+    import dask.config
     import distributed
 except ImportError:
     raise InputError(
@@ -37,27 +42,64 @@ class Cluster:
         self._payload, self._device = _by_value(job), device
         with ExitStack() as stack:
             self._client = _connect(cluster, device, stack)
-            if not self._client.nthreads():
-                print("Waiting for the cluster's first worker...", file=sys.stderr)
-            self.platform = self._client.submit(_platform, device, pure=False).result()
+            with _losses_explained(self._client):
+                if not self._client.nthreads():
+                    print("Waiting for the cluster's first worker...", file=sys.stderr)
+                self.platform = self._client.submit(_platform, device, pure=False).result()
+                workers = len(self._client.nthreads())
             self._executor = self._client.get_executor(pure=False)
             self._stack = stack.pop_all()
-        self.description = f"{self.platform} (cluster of {len(self._client.nthreads())} workers)"
+        self.description = f"{self.platform} (cluster of {workers} workers)"
 
     def count(self) -> int:
-        return max(sum(self._client.nthreads().values()), 1)
+        with _losses_explained(self._client):
+            return max(sum(self._client.nthreads().values()), 1)
 
     def submit(self, tile: range, progress: Progress | None) -> Future[Progress]:
         # The task holds its own input, so the scheduler can repeat it if its worker dies.
         # As bytes, because Dask would look inside tuples and dictionaries for tasks.
         task = pickle.dumps((tile, progress, self.SECONDS, self._device))
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _losses_explained(self._client):
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._executor.submit(_work, self._payload, task)
 
+    def collect(self, future: Future[Progress]) -> Progress:
+        with _losses_explained(self._client):
+            return future.result()
+
     def close(self) -> None:
-        with self._stack:
+        # If the scheduler has gone, there is nobody to tell, and Dask logs its attempts at length.
+        with _silenced("distributed.client"), self._stack, suppress(Exception):
             self._executor.shutdown(wait=False)
+
+
+@contextmanager
+def _losses_explained(client: distributed.Client) -> Iterator[None]:
+    carry_on = "A sweep with --out (out=) carries on from what it saved when you run it again"
+    try:
+        yield
+    except distributed.KilledWorker:
+        raise InputError(
+            f"one tile's workers died again and again; see their logs, and give them more memory "
+            f"or time. {carry_on}"
+        ) from None
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | OSError):
+            raise
+        raise InputError(
+            f"the connection to the Dask scheduler was lost, or it cancelled the work; check that "
+            f"it is running. {carry_on}"
+        ) from None
+
+
+@contextmanager
+def _silenced(name: str) -> Iterator[None]:
+    log = logging.getLogger(name)
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
 
 
 def _connect(cluster: Any, device: str, stack: ExitStack) -> Any:
@@ -84,6 +126,8 @@ def _local_cluster(device: str) -> Any:
             "a local cluster's workers would compete for the GPUs; leave the cluster out, "
             "since all local GPUs are used anyway, or use device cpu"
         )
+    if dask.config.get("distributed.worker.multiprocessing-method") != "fork":
+        require_main_guard()
     return distributed.LocalCluster(
         n_workers=usable_cores(),
         threads_per_worker=1,
@@ -92,6 +136,7 @@ def _local_cluster(device: str) -> Any:
         dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.ERROR,
+        env={"JAX_PLATFORMS": "cpu"},  # or each worker would start CUDA too
     )
 
 
@@ -110,7 +155,7 @@ def _by_value(job: Job) -> bytes:
     for module in own:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return bytes(cloudpickle.dumps(job))
+        return bytes(cloudpickle.dumps((job, job.system.fingerprint, model_sample(job))))
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(
             f"the model cannot be sent to workers ({error}); let it refer only to numbers, "
@@ -127,7 +172,12 @@ def _platform(device: str) -> str:
 
 @lru_cache(maxsize=4)
 def _prepared(payload: bytes, device: str) -> tuple[Job, Runner]:
-    job = pickle.loads(payload)
+    job, fingerprint, sample = pickle.loads(payload)
+    if job.system.fingerprint != fingerprint and not samples_agree(model_sample(job), sample):
+        raise InputError(
+            "the model gives other values on a worker than here. Install the same packages on "
+            "both, and let the model's function read no file, clock or NumPy random number"
+        )
     return job, Runner.on(device, job.grid.size, job.settings.precision)
 
 

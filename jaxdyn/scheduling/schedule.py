@@ -64,7 +64,7 @@ def run_tiles(job: Job, workers: Workers, store: Store, show_progress: bool) -> 
         with progress_bar(job.system.model.name, job.grid.size, show_progress, done()) as bar:
             while futures:
                 for future in wait(futures, 1, FIRST_COMPLETED).done:
-                    tile, progress = futures.pop(future), future.result()
+                    tile, progress = futures.pop(future), workers.collect(future)
                     if not progress.running:
                         store.write(tile, progress)
                         latest.pop(tile, None)

@@ -22,6 +22,9 @@ class Workers(Protocol):
     def submit(self, tile: range, progress: Progress | None) -> Future[Progress]:
         """Work on a tile for a short while."""
 
+    def collect(self, future: Future[Progress]) -> Progress:
+        """What came of a submission that is done."""
+
     def close(self) -> None:
         """Abandon whatever is under way."""
 
@@ -47,6 +50,9 @@ class Threads:
 
     def submit(self, tile: range, progress: Progress | None) -> Future[Progress]:
         return self._pool.submit(self._work, tile, progress)
+
+    def collect(self, future: Future[Progress]) -> Progress:
+        return future.result()
 
     def _work(self, tile: range, progress: Progress | None) -> Progress:
         runner = self._idle.get()

@@ -5,40 +5,23 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
-from jaxdyn.backends.lanes import over_cells
+from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.job import Job, Settings
+from jaxdyn.engine.probes import samples_agree
+from jaxdyn.engine.tiles import Tiling
+from jaxdyn.storage.ledger import Ledger
+from jaxdyn.storage.recheck import cells_agree
 
-_SAMPLES = 32
+_BOX = 2**22  # numbers of the state, read from an export at a time
 _SETTINGS = ("analysis", "vary", "state", "populations", "dt", "method", "extinction")
 
 
-def model_sample(job: Job) -> str:
-    """What the model gives at some fixed, scattered points.
-
-    The fingerprint is of JAX's own translation, so it changes with JAX's version; this does not.
-    """
-    system = job.system
-    starts, params = job.grid.cells(np.linspace(0, job.grid.size - 1, _SAMPLES).astype(int))
-
-    def irregular(shape: tuple[int, ...]) -> np.ndarray:
-        return np.arange(1, np.prod(shape) + 1).reshape(shape) * 0.6180339887498949 % 1
-
-    moved = tuple((x + irregular(x.shape)) * 2 * irregular(x.shape[::-1]).T for x in starts)
-
-    def evaluate(state: Any, params: Any) -> Any:
-        return system.rule(state, params), system.observe(state, params)
-
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        outputs = jax.tree.leaves((starts, jax.jit(over_cells(evaluate))(moved, params)))
-    finite = [np.nan_to_num(np.asarray(x), nan=0.0, posinf=1.0, neginf=-1.0) for x in outputs]
-    return json.dumps([float((np.arcsinh(x) * irregular(x.shape)).sum()) for x in finite])
-
-
-def differences(stored: xr.Dataset, job: Job, attrs: Mapping[str, Any]) -> list[str]:
+def differences(
+    stored: xr.Dataset, ledger: Ledger | None, job: Job, attrs: Mapping[str, Any], device: str
+) -> list[str]:
     """In words, everything that would make the stored result differ from this job's."""
     old = stored.attrs
     found = [
@@ -60,16 +43,28 @@ def differences(stored: xr.Dataset, job: Job, attrs: Mapping[str, Any]) -> list[
         found.append(f"only one of them has {', '.join(changed)}")
     if old["model"] != attrs["model"]:
         found.append(f"the model was {old['model']} and is now {attrs['model']}")
-    elif not found and not _same_equations(old, attrs):
+    elif not found and not _same_equations(stored, ledger, job, attrs, device):
         found.append("the model's equations, starts or observables have changed")
     return found
 
 
-def _same_equations(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
-    if all(old[key] == new[key] for key in ("jax_version", "jaxdyn_version")):
-        return bool(old["model_fingerprint"] == new["model_fingerprint"])
-    before, now = json.loads(old["model_sample"]), json.loads(new["model_sample"])
-    return len(before) == len(now) and np.allclose(before, now, rtol=1e-11, atol=1e-11)
+def _same_equations(
+    stored: xr.Dataset, ledger: Ledger | None, job: Job, new: Mapping[str, Any], device: str
+) -> bool:
+    """By the fingerprint if it can tell. It changes with JAX's version, and with jaxdyn's."""
+    old = stored.attrs
+    same_versions = all(old[key] == new[key] for key in ("jax_version", "jaxdyn_version"))
+    if old["model_fingerprint"] == new["model_fingerprint"]:
+        if job.system.fingerprint.complete:
+            return True
+    elif same_versions:
+        return False
+    if "model_sample" in old and not samples_agree(old["model_sample"], new["model_sample"]):
+        return False
+    tiling = ledger.tiling if ledger else Tiling.with_cells(job.grid.shape, _BOX // job.weight)
+    tiles = ledger.finished_tiles(thorough=True) if ledger else range(len(tiling))
+    runner = Runner.on(device, job.grid.size, job.settings.precision)
+    return cells_agree(job, runner, stored, [tiling.box(tile) for tile in tiles])
 
 
 def _span(axis: np.ndarray, other: np.ndarray | None = None) -> str:

@@ -1,14 +1,14 @@
 """A sweep's result gathered in memory, and the Dataset that it becomes."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import xarray as xr
 
+from jaxdyn.backends.limits import free_memory
 from jaxdyn.engine.grid import Arrays
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.rounds import Progress
@@ -19,10 +19,7 @@ from jaxdyn.regimes import REGIME_NAMES
 
 def require_memory(needed: float, fix: str) -> None:
     """Refuse at once a result that would take more than half of the free memory."""
-    free = psutil.virtual_memory().available
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.is_file() and (limit := container.read_text().strip()).isdecimal():
-        free = min(free, int(limit))
+    free = free_memory()
     if needed > free / 2:
         raise InputError(
             f"the result needs {needed / 1e9:.3g} GB of memory and {free / 1e9:.3g} GB is free, "
@@ -46,21 +43,27 @@ def in_grid_order(tiling: Tiling, tile: int, results: Arrays) -> Iterator[tuple[
         yield name, np.moveaxis(values, -1, 0).reshape(tiling.box_shape(tile) + values.shape[:-1])
 
 
-def tally(progress: Progress) -> dict[str, int]:
-    """Counts for the summary, so that a large result never has to be read back for it."""
-    counts = np.bincount(progress.results["regime"], minlength=len(REGIME_NAMES))
+def in_tile_order(values: Arrays) -> Arrays:
+    """The variables of a box of the grid, with their cells on the last axis."""
+    axes = values["regime"].ndim
+    return {name: np.moveaxis(v.reshape(-1, *v.shape[axes:]), 0, -1) for name, v in values.items()}
+
+
+def tally(results: Arrays, executed_steps: int) -> dict[str, int]:
+    """A tile's counts for the summary, so that a large result is never read back for it."""
+    counts = np.bincount(results["regime"].ravel(), minlength=len(REGIME_NAMES))
     return {
         **{f"cells_{name}": int(n) for name, n in zip(REGIME_NAMES, counts, strict=True)},
-        "cells_on_unstable_cycle": int(progress.results["on_unstable_cycle"].sum()),
-        "executed_steps": progress.executed,
+        "cells_on_unstable_cycle": int(results["on_unstable_cycle"].sum()),
+        "executed_steps": executed_steps,
     }
 
 
 def totals(tallies: Iterable[Mapping[str, int]]) -> dict[str, int]:
-    total: dict[str, int] = {}
+    total: Counter[str] = Counter()
     for counts in tallies:
-        total = {key: total.get(key, 0) + n for key, n in counts.items()}
-    return total
+        total.update(counts)
+    return dict(total)
 
 
 class MemoryStore:
@@ -79,7 +82,7 @@ class MemoryStore:
     def write(self, tile: int, progress: Progress) -> None:
         for name, values in in_grid_order(self.tiling, tile, progress.results):
             self._dataset.variables[name].data[self.tiling.box(tile)] = values
-        self._tallies[tile] = tally(progress)
+        self._tallies[tile] = tally(progress.results, progress.executed)
 
     def checkpoint(self, tile: int, progress: Progress) -> None:
         """Nothing in memory outlives an interruption."""

@@ -1,21 +1,25 @@
-"""Where results go: checks made before any computing, and writes that lose nothing."""
+"""Where results go, and the checks made on those places before any computing."""
 
 import errno
 import json
 import os
-import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 from jaxdyn.errors import InputError
+from jaxdyn.storage.atomic import LEFTOVER
 
 PathLike = str | os.PathLike[str]
 
 RESULT_TYPES = (".nc", ".zarr", ".csv")
 PICTURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 CSV_ROW = "jaxdyn_row"  # the last column of a CSV, by which we know it for ours
+WORK = "_work"  # inside the store of an unfinished sweep
+OVERWRITE = f"{WORK}/overwrite"  # dated when that sweep was allowed to replace an older result
+
+# Zarr's own half-written files, and what file browsers leave in any folder.
+_DEBRIS = ("*.partial", f".*{LEFTOVER}*", ".DS_Store", "._*", "Thumbs.db", "desktop.ini")
 
 
 def writable(given: PathLike, types: tuple[str, ...]) -> Path:
@@ -44,13 +48,34 @@ def beside(path: Path, ending: str) -> Path:
     return path.with_name(path.name + ending)
 
 
+def working_path(path: Path) -> Path:
+    """The Zarr store that a sweep to `path` works in."""
+    return path if path.suffix.lower() == ".zarr" else beside(path, ".partial")
+
+
+def may_replace(path: Path) -> bool:
+    """Whether the sweep under way was allowed to replace the very file that is at `path` now."""
+    try:
+        return (working_path(path) / OVERWRITE).stat().st_mtime_ns >= path.stat().st_mtime_ns
+    except OSError:
+        return False
+
+
+def newest(path: Path) -> Path:
+    """The store of a sweep that is on its way to `path`, unless a result has arrived since."""
+    partial = path.parent / f"{path.name}.partial"
+    if is_result(partial) and (may_replace(path) or not is_result(path)):
+        return partial
+    return path
+
+
 def occupied(path: Path) -> bool:
     return any(path.iterdir()) if path.is_dir() else path.exists() and path.stat().st_size > 0
 
 
 def is_result(path: Path) -> bool:
     """Whether jaxdyn wrote `path`, and so may replace it."""
-    with suppress(OSError, ValueError, KeyError):
+    with suppress(OSError, ValueError, KeyError, TypeError):
         if path.is_dir():
             return (
                 "jaxdyn_format" in json.loads((path / "zarr.json").read_text("utf-8"))["attributes"]
@@ -61,9 +86,23 @@ def is_result(path: Path) -> bool:
             return header[-1] == CSV_ROW
         import h5py
 
-        with h5py.File(path, "r") as file:
+        with h5py.File(path, "r", **hdf5_options(path)) as file:
             return "jaxdyn_format" in file.attrs
     return False
+
+
+def hdf5_options(path: Path) -> dict[str, bool]:
+    """HDF5 locks even a file that it only reads, and gives up on a disk that has no locks.
+
+    Locking stays on elsewhere, since a process must open a file the same way every time.
+    """
+    import h5py
+
+    try:
+        h5py.File(path, "r").close()
+    except OSError:
+        return {"locking": False}
+    return {}
 
 
 def require_replaceable(path: Path, overwrite: bool, reason: str = "") -> None:
@@ -81,50 +120,6 @@ def require_replaceable(path: Path, overwrite: bool, reason: str = "") -> None:
         )
     if path.is_dir():
         for entry in path.iterdir():
-            ours = entry.name == "zarr.json" or entry.suffix == ".partial"
-            if not (ours or entry.name == ".DS_Store" or (entry / "zarr.json").exists()):
+            ours = entry.name in ("zarr.json", WORK) or (entry / "zarr.json").exists()
+            if not (ours or any(map(entry.match, _DEBRIS))):
                 raise InputError(f"{entry} is not part of the result; move it, then overwrite")
-
-
-@contextmanager
-def sole_writer(path: Path) -> Iterator[None]:
-    """The system drops the lock when its holder dies, so a crash leaves nothing to clear up."""
-    from filelock import FileLock, Timeout
-
-    lock = FileLock(beside(path, ".lock"), blocking=False)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"another process is writing {path}; wait for it, stop it, or choose another name"
-        ) from None
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            Path(lock.lock_file).unlink()
-        lock.release()
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yields a name to write to, which takes the place of `path` only once it is complete."""
-    draft = path.with_name(f".{path.name}.jaxdyn-draft")
-    remove(draft)
-    try:
-        yield draft
-        if path.is_dir() or draft.is_dir():
-            remove(path)
-        draft.replace(path)
-    finally:
-        remove(draft)
-
-
-def remove(path: Path) -> None:
-    """A folder is renamed first, so that an interruption never leaves half of one in place."""
-    if not path.is_dir():
-        path.unlink(missing_ok=True)
-        return
-    doomed = path.with_name(f".{path.name}.jaxdyn-old")
-    shutil.rmtree(doomed, ignore_errors=True)
-    shutil.rmtree(path.rename(doomed))

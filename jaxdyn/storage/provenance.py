@@ -1,7 +1,7 @@
 """What every result records about how it was made."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +13,8 @@ from jaxdyn.engine.grid import Grid
 from jaxdyn.errors import InputError
 from jaxdyn.model import Model
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+STEPS_SO_FAR = "executed_steps_so_far"  # an attribute of an unfinished sweep, once it is loaded
 
 
 def attributes(analysis: str, grid: Grid, **settings: Any) -> dict[str, Any]:
@@ -30,7 +31,7 @@ def attributes(analysis: str, grid: Grid, **settings: Any) -> dict[str, Any]:
         "model": model.name,
         "model_origin": model.origin,
         "model_kind": "flow" if model.is_flow else "map",
-        "model_fingerprint": grid.system.fingerprint,
+        "model_fingerprint": grid.system.fingerprint.digest,
         "state": " ".join(model.state),
         "populations": " ".join(model.populations),
         "labels": json.dumps(model.labels, ensure_ascii=False),
@@ -45,6 +46,19 @@ def attributes(analysis: str, grid: Grid, **settings: Any) -> dict[str, Any]:
         "jax_version": jax.__version__,
         "numpy_version": np.__version__,
         "xarray_version": xr.__version__,
+    }
+
+
+def is_finished(attrs: Mapping[str, Any]) -> bool:
+    return attrs.get("analysis") != "sweep" or "executed_steps" in attrs
+
+
+def without_totals(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes of a sweep, less those that say that it is finished."""
+    return {
+        key: value
+        for key, value in attrs.items()
+        if key != "executed_steps" and not key.startswith("cells_")
     }
 
 

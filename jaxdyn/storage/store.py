@@ -3,139 +3,88 @@
 Work always goes into a Zarr store: NAME.zarr itself, or NAME.nc.partial, converted at the end.
 """
 
-import json
+import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
-import jax
-import numpy as np
 import xarray as xr
 import zarr
 
-from jaxdyn import __version__
 from jaxdyn.engine import rounds
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.rounds import Progress
 from jaxdyn.engine.tiles import Tiling
-from jaxdyn.regimes import REGIME_NAMES
-from jaxdyn.storage import files, identity, paths
-from jaxdyn.storage.memory import coordinates, in_grid_order, tally, totals
+from jaxdyn.regimes import Regime
+from jaxdyn.storage import atomic, checkpoints, files, paths
+from jaxdyn.storage.formats import zarr as zarr_format
+from jaxdyn.storage.ledger import Ledger, sound_values
+from jaxdyn.storage.memory import coordinates, in_grid_order, in_tile_order, tally, totals
+from jaxdyn.storage.paths import WORK
+from jaxdyn.storage.provenance import STEPS_SO_FAR, is_finished, without_totals
 
-WORK = "_work"
-
-
-def working_path(path: Path) -> Path:
-    return path if path.suffix.lower() == ".zarr" else paths.beside(path, ".partial")
-
-
-def is_finished(result: xr.Dataset) -> bool:
-    return result.attrs.get("analysis") != "sweep" or "executed_steps" in result.attrs
-
-
-def tallies(folder: Path) -> dict[int, dict[str, int]]:
-    """The finished tiles. Zarr's chunks cannot say, as it skips those that are all fill."""
-    return {
-        int(file.stem): json.loads(file.read_text()) for file in folder.glob(f"{WORK}/[0-9]*.json")
-    }
-
-
-def cells_finished(folder: Path) -> int:
-    return sum(
-        tally[f"cells_{name}"] for tally in tallies(folder).values() for name in REGIME_NAMES
-    )
-
-
-def prepare(path: Path, job: Job, attrs: dict[str, Any], overwrite: bool) -> str:
-    """What to do about whatever is at `path`: "start", "resume", or "reuse" a finished result."""
-    action = "start"
-    for place in dict.fromkeys((working_path(path), path)):
-        if not paths.occupied(place):
-            continue
-        reason = ""
-        if paths.is_result(place) and place.suffix.lower() != ".csv":
-            with files.open_lazily(place) as stored:
-                changes, finished = identity.differences(stored, job, attrs), is_finished(stored)
-            if changes:
-                reason = f" made with other settings ({'; '.join(changes)})"
-            elif place != path or not finished:
-                action = "resume"
-                continue
-            elif not overwrite:
-                return "reuse" if action == "start" else action
-        # A run that was allowed to overwrite stays allowed when it is resumed.
-        allowed = action == "resume" and (working_path(path) / WORK / "overwrite").exists()
-        paths.require_replaceable(place, overwrite or allowed, reason)
-    return action
+# What says whose a store's cells are. A store that is taken over takes the new run's.
+_IDENTITY = ("jaxdyn_format", "model_fingerprint", "model_sample", "jaxdyn_version", "jax_version")
 
 
 class DiskStore:
-    def __init__(self, path: Path, job: Job) -> None:
-        self._path, self._job, self._folder = path, job, working_path(path)
-        self._group = zarr.open_group(self._folder, mode="r+", use_consolidated=False)
-        self._arrays: dict[str, Any] = {name: self._group[name] for name in job.variables()}
-        self.tiling = Tiling(job.grid.shape, self._arrays["regime"].chunks)
+    def __init__(self, path: Path, job: Job, folder: Path | None = None) -> None:
+        self._path, self._job = path, job
+        self._ledger = Ledger(folder or paths.working_path(path), "r+")
+        self.tiling = self._ledger.tiling
+        self._finished: set[int] = set()
 
     @classmethod
     def create(
-        cls, path: Path, job: Job, tiling: Tiling, attrs: dict[str, Any], overwrite: bool
+        cls, path: Path, job: Job, tiling: Tiling, attrs: dict[str, Any], export: Path | None
     ) -> "DiskStore":
-        with paths.replacing(working_path(path)) as draft:
-            group = zarr.create_group(draft, zarr_format=3, attributes=attrs)
-            group.create_group(WORK)
-            if overwrite:
-                (draft / WORK / "overwrite").touch()
-            for name, values in coordinates(job).items():
-                group.create_array(name, data=values, dimension_names=[name])
-            for name, variable in job.variables().items():
-                group.create_array(
-                    name,
-                    shape=job.grid.shape + variable.shape,
-                    chunks=tiling.chunks + variable.shape,
-                    dtype=variable.dtype,
-                    fill_value=variable.fill,
-                    dimension_names=[*job.grid.axes, *variable.dims],
-                    attributes=files.as_json(variable.attrs),
-                )
-        return cls(path, job)
+        """A new store, with whichever cells `export`, a copy of the same sweep, has finished."""
+        with atomic.replacing(paths.working_path(path)) as draft:
+            _lay_out(draft, job, tiling, attrs, portable=paths.working_path(path) != path)
+            if export:
+                with files.open_lazily(export) as stored:
+                    cls(path, job, draft)._take_cells(stored)
+            _allow_replacing(path, draft)
+        return cls.resume(path, job, attrs)
+
+    @classmethod
+    def resume(cls, path: Path, job: Job, attrs: dict[str, Any]) -> "DiskStore":
+        store = cls(path, job)
+        ledger = store._ledger
+        ledger.group.require_group(WORK)
+        _allow_replacing(path, ledger.folder)
+        store._finished = set(ledger.finished_tiles(thorough=True))
+        identity = {key: attrs[key] for key in _IDENTITY}
+        holed = is_finished(ledger.attrs) and len(store._finished) < len(store.tiling)
+        if holed or not identity.items() <= ledger.attrs.items():
+            store._take_over(identity)
+        return store
 
     def finished(self) -> set[int]:
-        if "executed_steps" in self._group.attrs:
-            return set(range(len(self.tiling)))
-        return set(tallies(self._folder))
+        return set(self._finished)
 
     def write(self, tile: int, progress: Progress) -> None:
         variables = dict(in_grid_order(self.tiling, tile, progress.results))
         # The regime goes last, so a reader never sees a cell as done before it is.
         for name in sorted(variables, key="regime".__eq__):
-            self._arrays[name][self.tiling.box(tile)] = variables[name]
-        with paths.replacing(self._file(tile, ".json")) as draft:
-            draft.write_text(json.dumps(tally(progress)))
-        self._file(tile, ".npz").unlink(missing_ok=True)
+            self._ledger.arrays[name][self.tiling.box(tile)] = variables[name]
+        self._ledger.mark(tile, tally(progress.results, progress.executed))
+        atomic.remove(self._checkpoint_file(tile))
 
     def checkpoint(self, tile: int, progress: Progress) -> None:
-        with paths.replacing(self._file(tile, ".npz")) as draft, draft.open("wb") as file:
-            np.savez(file, *jax.tree.leaves(progress), version=__version__)
+        checkpoints.save(self._checkpoint_file(tile), self._job, self.tiling.cells(tile), progress)
 
     def restore(self, tile: int) -> Progress | None:
-        """A checkpoint that is missing, damaged or another version's only costs its tile's time."""
-        try:
-            with np.load(self._file(tile, ".npz")) as saved:
-                if saved["version"] != __version__:
-                    return None
-                blanks, structure = jax.tree.flatten(rounds.begin(self._job, range(1)))
-                step, executed, *arrays = (saved[f"arr_{i}"] for i in range(len(blanks)))
-        except (OSError, BadZipFile, EOFError, KeyError, ValueError):
-            return None
-        return jax.tree.unflatten(structure, [int(step), int(executed), *arrays])
+        return checkpoints.load(self._checkpoint_file(tile), self._job, self.tiling.cells(tile))
 
     def result(self) -> xr.Dataset:
         """Each stage may be interrupted and repeated."""
-        if "executed_steps" not in self._group.attrs:
-            self._group.update_attributes(totals(tallies(self._folder).values()))
-        if self._folder == self._path:
+        ledger = self._ledger
+        if not is_finished(ledger.attrs):
+            ledger.group.update_attributes(totals(ledger.tallies(range(len(self.tiling)))))
+        if ledger.folder == self._path:
             return finished_result(self._path)
-        with files.open_lazily(self._folder) as stored:
+        with files.open_lazily(ledger.folder) as stored:
             result = stored[list(self._job.variables())]
             if result.nbytes <= files.LOAD_BYTES or self._path.suffix.lower() == ".csv":
                 result = result.load()
@@ -143,20 +92,84 @@ class DiskStore:
             else:
                 files.write(result, self._path)
                 result = files.open_lazily(self._path)
-        paths.remove(self._folder)
+        atomic.remove(ledger.folder)
         return result
 
-    def _file(self, tile: int, ending: str) -> Path:
-        return self._folder / WORK / f"{tile}{ending}"
+    def _checkpoint_file(self, tile: int) -> Path:
+        return self._ledger.folder / WORK / f"{tile}.npz"
+
+    def _take_over(self, identity: dict[str, Any]) -> None:
+        """Make another version's store, or a finished one with holes, a current unfinished one."""
+        ledger = self._ledger
+        uncounted = ledger.attrs.get("executed_steps", 0)  # a finished store has only the total
+        for tile in range(len(self.tiling)):
+            if tile not in self._finished:
+                ledger.unmark(tile)
+                continue
+            values = ledger.read(tile)
+            for name, array in ledger.arrays.items():
+                if not ledger.chunk(name, tile).exists():
+                    array[self.tiling.box(tile)] = values[name]
+            marked = [] if is_finished(ledger.attrs) else ledger.tallies([tile])
+            ledger.mark(tile, tally(values, totals(marked).get("executed_steps", uncounted)))
+            uncounted = 0
+        ledger.group.attrs.put(without_totals(ledger.attrs) | identity)
+
+    def _take_cells(self, stored: xr.Dataset) -> None:
+        """Cell by cell, since an export does not keep its tiles."""
+        uncounted = int(stored.attrs.get(STEPS_SO_FAR, 0))
+        for tile in range(len(self.tiling)):
+            values = sound_values(stored, self.tiling.box(tile))
+            pending = values["regime"].ravel() == Regime.PENDING
+            if pending.all():
+                continue
+            results = in_tile_order(values)
+            progress = rounds.begin_partly(self._job, self.tiling.cells(tile), results, pending)
+            progress, uncounted = progress._replace(executed=uncounted), 0
+            (self.checkpoint if progress.running else self.write)(tile, progress)
+
+
+def _lay_out(folder: Path, job: Job, tiling: Tiling, attrs: dict[str, Any], portable: bool) -> None:
+    """A `portable` store has names that suit any disk; otherwise, they need only suit this one."""
+    folder.mkdir()
+    axes, variables, renamed = coordinates(job), job.variables(), {}
+    if portable or zarr_format.is_case_blind(folder):
+        renamed = zarr_format.aliases([*axes, *variables])
+
+    def stored(name: str) -> str:
+        return renamed.get(name, name)
+
+    attrs = attrs | zarr_format.renaming_attribute(renamed)
+    group = zarr.create_group(zarr_format.PatientStore(folder), zarr_format=3, attributes=attrs)
+    group.create_group(WORK)
+    for name, values in axes.items():
+        group.create_array(stored(name), data=values, dimension_names=[stored(name)])
+    for name, variable in variables.items():
+        group.create_array(
+            stored(name),
+            shape=job.grid.shape + variable.shape,
+            chunks=tiling.chunks + variable.shape,
+            dtype=variable.dtype,
+            fill_value=variable.fill,
+            compressors=zarr_format.CHECKSUMMED,
+            dimension_names=list(map(stored, (*job.grid.axes, *variable.dims))),
+            attributes=zarr_format.as_json(variable.attrs),
+        )
+
+
+def _allow_replacing(path: Path, folder: Path) -> None:
+    """Date the permission like the result that it is for, so that it covers no later one."""
+    if path.is_file():
+        (permission := folder / paths.OVERWRITE).touch()
+        with suppress(OSError):
+            os.utime(permission, ns=(path.stat().st_mtime_ns,) * 2)
 
 
 def finished_result(path: Path) -> xr.Dataset:
-    if path.is_dir() and ((path / WORK).exists() or not _consolidated(path)):
-        paths.remove(path / WORK)
-        with files.quiet_zarr():
-            zarr.consolidate_metadata(path)
+    """The result at `path`, once whatever its sweep left inside it is cleared away."""
+    if path.is_dir():
+        atomic.clear_leftovers(path / WORK)
+        if (path / WORK).exists() or not zarr_format.is_consolidated(path):
+            atomic.remove(path / WORK)
+            zarr_format.consolidate(path)
     return files.load(path)
-
-
-def _consolidated(path: Path) -> bool:
-    return bool(json.loads((path / "zarr.json").read_text("utf-8")).get("consolidated_metadata"))

@@ -114,20 +114,22 @@ def test_every_kernel_lowers_for_cuda(monkeypatch, precision):
 
     with jax.enable_x64(precision == "float64"):
         for (loop, _), arguments in calls.items():
+            loop = replace(loop, system=System.of(loop.system.model, precision))
             assert_fit_for_a_gpu(
                 programs.static_program(loop, 1024, 32, 2), *jax.tree.map(abstract, arguments)
             )
-        system = System.of(jd.models.get("lorenz"))
+        system = System.of(jd.models.get("lorenz"), precision)
         cells = Grid.of(system, {}, {}).cells(np.arange(1))
         assert_fit_for_a_gpu(recorder(system, 256), *jax.tree.map(abstract, cells))
 
 
-def test_the_batch_is_halved_when_memory_runs_out(monkeypatch):
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+def test_the_batch_is_halved_when_memory_runs_out(monkeypatch, kind):
     reference, call, widths = sweep("zombies", PLANE), Runner._call, set()
 
     def small_device(self, loop, layout, batch, *rest):
         if (width := jax.tree.leaves(batch)[0].shape[-1]) > 128:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise kind("RESOURCE_EXHAUSTED: Failed to allocate request")
         widths.add(width)
         return call(self, loop, layout, batch, *rest)
 

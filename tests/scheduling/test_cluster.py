@@ -7,14 +7,16 @@ import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from helpers import JAXDYN, sweep
+from helpers import JAXDYN, map_of, python, run, sweep
 
 import jaxdyn as jd
+from jaxdyn.mistakes import is_library
 
 distributed = pytest.importorskip("distributed")
 
@@ -80,3 +82,81 @@ def test_an_address_with_no_scheduler(monkeypatch):
         reserved.bind(("127.0.0.1", 0))
         with pytest.raises(jd.InputError, match="no Dask scheduler answers"):
             sweep("logistic", cluster=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
+
+
+SCRIPT = """import jaxdyn as jd
+def main():
+    print(jd.sweep("logistic", at={"r": 3.2}, steps=100, cluster="local").period.item())
+"""
+
+
+@pytest.mark.parametrize("ending", ["main()", 'if __name__ == "__main__":\n    pass\nmain()'])
+def test_a_script_with_no_main_guard_gets_one_message(tmp_path, ending):
+    (script := tmp_path / "mine.py").write_text(SCRIPT + ending)
+    done = python(script)
+    assert done.returncode == 1 and done.stderr.count("Traceback") == 1
+    assert 'under `if __name__ == "__main__":`' in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("guard", ['if __name__ == "__main__":', 'if __name__ != "__mp_main__":'])
+def test_a_script_with_a_guard_runs(tmp_path, guard):
+    (script := tmp_path / "mine.py").write_text(f"{SCRIPT}{guard}\n    main()")
+    assert python(script).stdout == "2\n"
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_gets_one_message_and_the_sweep_resumes(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    command = ["sweep", "logistic", "--vary=r=3.6:4:8192", "--steps=2e6", "--out=a.zarr"]
+    with distributed.LocalCluster(n_workers=1, **options) as cluster:
+        process = subprocess.Popen(
+            [*JAXDYN, *command, "--no-progress", "--cluster", cluster.scheduler_address],
+            cwd=tmp_path,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        while not list(tmp_path.glob("a.zarr/_work/[0-9]*.json")):
+            assert process.poll() is None
+            time.sleep(0.01)
+    (message,) = process.communicate(timeout=120)[1].splitlines()
+    assert "scheduler was lost" in message and process.returncode == 2
+    assert "8,192 cells" in run(*command, cwd=tmp_path).stdout
+
+
+def test_numpy_is_not_sent_when_it_is_installed_apart(tmp_path):
+    """As under HPC modules, which put each package on PYTHONPATH."""
+    for entry in Path(np.__file__).parent.parent.glob("numpy*"):
+        if entry.suffix != ".dist-info":
+            (tmp_path / entry.name).symlink_to(entry)
+    script = """
+import numpy as np, jaxdyn as jd
+from jaxdyn.scheduling import cluster
+def send(self, job, *_):
+    payload = cluster._by_value(job)
+    print(np.__file__, len(payload), cluster._prepared(payload, "cpu")[0].system.names)
+    raise SystemExit
+cluster.Cluster.__init__ = send
+jd.sweep(jd.discrete(state={"x": 1})(lambda s, p: np.sqrt(0.25) * s.x), cluster="local")
+"""
+    done = python(script, env={"PYTHONPATH": str(tmp_path)})
+    file, size, names = done.stdout.split()
+    assert file.startswith(str(tmp_path)) and int(size) < 20_000 and names == "('x',)"
+
+
+def test_what_pip_put_in_a_folder_is_a_library_and_its_neighbours_are_not(tmp_path):
+    (tmp_path / "theirs-1.0.dist-info").mkdir()
+    (tmp_path / "theirs-1.0.dist-info" / "RECORD").write_text("theirs/core.py,,\nsingle.py,,\n")
+    libraries = ["theirs/core.py", "single.py", "lib/site-packages/other/core.py"]
+    assert [is_library(str(tmp_path / file)) for file in (*libraries, "mine.py")] == [1, 1, 1, 0]
+
+
+@pytest.mark.slow
+def test_a_model_that_differs_on_a_worker_is_refused():
+    model = map_of(lambda s, p: s.x / 2 + os.getpid(), x=0)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=1, **options) as cluster,
+        pytest.raises(jd.InputError, match="other values on a worker"),
+    ):
+        sweep(model, cluster=cluster.scheduler_address)

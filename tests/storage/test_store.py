@@ -2,12 +2,10 @@
 
 import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -205,25 +203,12 @@ def test_csv_has_a_row_per_cell_and_regimes_in_words(cli):
 
 def test_a_result_too_large_to_load_streams_to_either_format(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxdyn.storage.files.LOAD_BYTES", 0)
-    monkeypatch.setattr("jaxdyn.storage.files._SLAB", 5)
+    monkeypatch.setattr("jaxdyn.storage.formats.slabs.SLAB", 5)
     expected = sweep("zombies", LINE)
     with sweep("zombies", LINE, out=tmp_path / "a.nc") as lazy:
         jd.save(lazy, tmp_path / "b.zarr")
     with jd.load(tmp_path / "b.zarr") as copy:
         xr.testing.assert_equal(copy, expected)
-
-
-FIXTURES = Path(__file__).parent / "data"
-
-
-@pytest.mark.parametrize("name", ["format-1.nc", "format-1.zarr"])
-def test_format_1_still_opens(tmp_path, cli, name):
-    shutil.unpack_archive(FIXTURES / "format-1.tar.gz", tmp_path, filter="data")
-    result = jd.load(name)
-    assert list(regime(result)) == ["extinct", "fixed_point", "chaotic"]
-    assert result.final_x[1].item() == approx(5 / 18)
-    assert "jaxdyn sweep zombies --vary alpha=0.8,2,3.6" in cli(f"info {name}")
-    assert "Wrote" in cli(f"plot {name}")
 
 
 def test_a_later_format_is_refused(tmp_path):

@@ -72,11 +72,12 @@ def test_the_planets_follow_equations_27_to_33():
 
 def test_the_largest_exponent_of_a_big_lattice_never_forms_a_jacobian():
     system = System.of(jd.models.get("zombies-lattice:size=32,neighbours=nearest"))
-    state, params = (jnp.ones((32, 32)),) * 2, dict.fromkeys(system.model.params, 0.1)
+    state, params = (np.ones((32, 32)),) * 2, dict.fromkeys(system.model.params, 0.1)
     vectors = tangents.Tangents([state], None, None, None)
 
     def flops(function):
-        return jax.jit(function).lower(state, params, vectors).cost_analysis()["flops"]
+        with jax.enable_x64(True):
+            return jax.jit(function).lower(state, params, vectors).cost_analysis()["flops"]
 
     with_tangent = flops(lambda s, p, v: tangents.update(system, v, s, p, careful=False))
     assert with_tangent < 4 * flops(lambda s, p, v: system.step(s, p))

@@ -1,0 +1,40 @@
+"""Compare two copies of a model by their values, where their fingerprints cannot be compared."""
+
+import json
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdyn.backends.lanes import over_cells
+from jaxdyn.engine.job import Job
+from jaxdyn.host import on_host
+
+_SAMPLES = 32
+
+
+def model_sample(job: Job) -> str:
+    """What the model gives at some fixed, scattered points.
+
+    The fingerprint is of JAX's own translation, so it changes with JAX's version; this does not.
+    """
+    system = job.system
+    starts, params = job.grid.cells(np.linspace(0, job.grid.size - 1, _SAMPLES).astype(int))
+
+    def irregular(shape: tuple[int, ...]) -> np.ndarray:
+        return np.arange(1, np.prod(shape) + 1).reshape(shape) * 0.6180339887498949 % 1
+
+    moved = tuple((x + irregular(x.shape)) * 2 * irregular(x.shape[::-1]).T for x in starts)
+
+    def evaluate(state: Any, params: Any) -> Any:
+        return system.rule(state, params), system.observe(state, params)
+
+    with jax.enable_x64(True), on_host():
+        outputs = jax.tree.leaves((starts, jax.jit(over_cells(evaluate))(moved, params)))
+    finite = [np.nan_to_num(np.asarray(x), nan=0.0, posinf=1.0, neginf=-1.0) for x in outputs]
+    return json.dumps([float((np.arcsinh(x) * irregular(x.shape)).sum()) for x in finite])
+
+
+def samples_agree(first: str, second: str) -> bool:
+    one, other = json.loads(first), json.loads(second)
+    return len(one) == len(other) and np.allclose(one, other, rtol=1e-11, atol=1e-11)

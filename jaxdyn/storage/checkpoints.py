@@ -1,0 +1,41 @@
+"""A tile's cells in flight, as a file. Any fault in one costs only that tile's time."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxdyn import __version__
+from jaxdyn.engine import rounds
+from jaxdyn.engine.job import Job
+from jaxdyn.engine.rounds import Progress
+from jaxdyn.storage import atomic
+
+
+def save(file: Path, job: Job, tile: range, progress: Progress) -> None:
+    with atomic.replacing(file) as draft, draft.open("wb") as stream:
+        np.savez(stream, *jax.tree.leaves(progress), owner=_owner(job, tile, progress))
+
+
+def load(file: Path, job: Job, tile: range) -> Progress | None:
+    """None if it is missing, damaged, or not provably this tile's under this model."""
+    if not file.is_file():
+        return None
+    blank = rounds.begin(job, range(1))
+    blanks, structure = jax.tree.flatten(blank)
+    try:
+        with file.open("rb") as stream, np.load(stream) as saved:
+            # NumPy checks a member's CRC only if its header lets it read to the end.
+            if saved.zip.testzip() or saved["owner"] != _owner(job, tile, blank):
+                return None
+            step, executed, *arrays = (saved[f"arr_{i}"] for i in range(len(blanks)))
+    except Exception:  # zipfile and NumPy's parser each raise half a dozen types
+        return None
+    progress = jax.tree.unflatten(structure, [int(step), int(executed), *arrays])
+    # Cells in flight cannot be recomputed as a check, so an unprovable model starts them afresh.
+    return progress if job.system.fingerprint.complete or not progress.step else None
+
+
+def _owner(job: Job, tile: range, progress: Progress) -> str:
+    cells = (job.grid.checksum, tile, jax.tree.structure(progress))
+    return repr((__version__, job.system.fingerprint.digest, job.settings, cells))

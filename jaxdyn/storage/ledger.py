@@ -1,0 +1,210 @@
+"""Which tiles of a sweep's Zarr store are really there. docs/format.md describes the layout.
+
+A store may have been copied while it was being written, so a marker alone proves nothing.
+"""
+
+import json
+import math
+import zlib
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from jaxdyn.engine.grid import Arrays
+from jaxdyn.engine.tiles import Box, Tiling
+from jaxdyn.errors import InputError
+from jaxdyn.regimes import REGIME_NAMES, Regime
+from jaxdyn.storage import atomic
+from jaxdyn.storage.formats.zarr import EVERY_CHUNK, RENAMED, PatientStore, quietly
+from jaxdyn.storage.paths import WORK
+from jaxdyn.storage.provenance import STEPS_SO_FAR, is_finished, without_totals
+
+_BY_EXPONENT = (Regime.QUASIPERIODIC, Regime.CHAOTIC)
+
+
+class Marker(NamedTuple):
+    """Written after a tile's chunks, to say that it is finished."""
+
+    tally: Mapping[str, int]
+    chunks: Mapping[str, list[int]]  # by variable, the file's size and CRC; empty in format 1
+
+
+class Ledger:
+    def __init__(self, folder: Path, mode: Literal["r", "r+"]) -> None:
+        self.folder = folder
+        store = PatientStore(folder, read_only=mode == "r")
+        self.group = zarr.open_group(store, mode=mode, use_consolidated=False)
+        real_names = json.loads(self.attrs.get(RENAMED, "{}"))
+        with quietly():
+            arrays = dict(self.group.arrays())
+        # xarray gives every array of floats this attribute, and a sweep gives it to none.
+        self._is_export = any("_FillValue" in array.attrs for array in arrays.values())
+        self.arrays: dict[str, Any] = {
+            real_names.get(name, name): array.with_config(EVERY_CHUNK)
+            for name, array in arrays.items()
+            if getattr(array.metadata, "dimension_names", None) != (name,)  # not a coordinate
+        }
+
+    @classmethod
+    def of(cls, folder: Path) -> "Ledger | None":
+        """None unless a sweep wrote the store itself, tile by tile."""
+        ledger = cls(folder, "r")
+        tiled = ledger.attrs["analysis"] == "sweep" and "regime" in ledger.arrays
+        return ledger if tiled and not ledger._is_export else None
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return self.group.attrs.asdict()
+
+    @property
+    def tiling(self) -> Tiling:
+        return Tiling(self.arrays["regime"].shape, self.arrays["regime"].chunks)
+
+    def read(self, tile: int) -> Arrays:
+        box = self.tiling.box(tile)
+        return {name: np.asarray(array[box]) for name, array in self.arrays.items()}
+
+    def mark(self, tile: int, tally: Mapping[str, int]) -> None:
+        chunks = {name: _size_and_crc(self.chunk(name, tile)) for name in self.arrays}
+        with atomic.replacing(self._marker_file(tile)) as draft:
+            draft.write_text(json.dumps({**tally, "chunks": chunks}))
+
+    def marker(self, tile: int) -> Marker | None:
+        with suppress(OSError, ValueError, KeyError, TypeError, AttributeError, OverflowError):
+            written = json.loads(self._marker_file(tile).read_bytes())
+            chunks = {name: list(entry) for name, entry in written.pop("chunks", {}).items()}
+            tally = {key: int(count) for key, count in written.items()}
+            cells = sum(tally.get(f"cells_{name}", 0) for name in REGIME_NAMES)
+            if cells == math.prod(self.tiling.box_shape(tile)) and tally["executed_steps"] >= 0:
+                return Marker(tally, chunks)
+        return None
+
+    def tallies(self, tiles: Iterable[int]) -> list[Mapping[str, int]]:
+        return [marker.tally for marker in map(self.marker, tiles) if marker]
+
+    def unmark(self, tile: int) -> None:
+        atomic.remove(self._marker_file(tile))
+
+    def chunk(self, name: str, tile: int) -> Path:
+        array, counts = self.arrays[name], self.tiling.counts
+        place = (*map(int, np.unravel_index(tile, counts)), *[0] * (array.ndim - len(counts)))
+        return self.folder / array.path / array.metadata.encode_chunk_key(place)
+
+    def finished_tiles(self, thorough: bool) -> list[int]:
+        """Those that are said to be finished, and whose data is all there."""
+        all_said = is_finished(self.attrs)
+        said = (tile for tile in range(len(self.tiling)) if all_said or self.marker(tile))
+        return [tile for tile in said if self.is_whole(tile, thorough)]
+
+    def is_whole(self, tile: int, thorough: bool) -> bool:
+        """By the sizes of its files; if `thorough`, by their contents too."""
+        marker = self.marker(tile)
+        recorded = marker.chunks if marker else {}
+        absent = []
+        for name in self.arrays:
+            file = self.chunk(name, tile)
+            if not file.is_file():
+                absent.append(name)
+            elif name in recorded:
+                found = _size_and_crc(file) if thorough else [file.stat().st_size]
+                if found != recorded[name][: len(found)]:
+                    return False
+        if absent and (self.attrs["jaxdyn_format"] > 1 or "regime" in absent):
+            return False
+        if not absent and (recorded or not thorough):
+            return True
+        try:
+            values = self.read(tile)
+        except (RuntimeError, ValueError):  # a chunk that does not decompress
+            return False
+        return not has_lost(absent, values, self.attrs)
+
+    def cells_unsaved(self) -> int:
+        if self._is_taken_on_trust():
+            return 0
+        saved = map(self.tiling.box_shape, self.finished_tiles(thorough=False))
+        return math.prod(self.tiling.shape) - sum(map(math.prod, saved))
+
+    def without_holes(self, stored: xr.Dataset, in_memory: bool) -> xr.Dataset:
+        """`stored`, with the cells of any damaged tile pending again."""
+        if not is_finished(self.attrs):
+            steps = (tally["executed_steps"] for tally in self.tallies(range(len(self.tiling))))
+            stored.attrs[STEPS_SO_FAR] = sum(steps)
+        holes = [] if self._is_taken_on_trust() else self._holes(thorough=False)
+        if not holes:
+            with suppress(RuntimeError, ValueError):  # a chunk that does not decompress
+                return stored.load() if in_memory else stored
+        if not in_memory:
+            raise InputError(
+                f"{self.folder} lacks some of the data of {len(holes)} tile(s), as after a copy "
+                f"that was cut short; copy it again, or run its sweep again to fill them in"
+            )
+        sound = set(range(len(self.tiling))) - set(self._holes(thorough=True))
+        values = {name: np.full(a.shape, a.fill_value, a.dtype) for name, a in self.arrays.items()}
+        for tile in sound:
+            for name, part in self.read(tile).items():
+                values[name][self.tiling.box(tile)] = part
+        result = stored.copy(deep=False, data=dict(values.items())).load()
+        result.attrs = without_totals(stored.attrs)
+        return result
+
+    def _marker_file(self, tile: int) -> Path:
+        return self.folder / WORK / f"{tile}.json"
+
+    def _is_taken_on_trust(self) -> bool:
+        """Checking a finished store of format 1 means reading all of it, and partly guessing."""
+        return self.attrs["jaxdyn_format"] == 1 and is_finished(self.attrs)
+
+    def _holes(self, thorough: bool) -> list[int]:
+        """Tiles that would be read as computed, or that cannot be read, but are not whole."""
+        finished = is_finished(self.attrs)
+        return [
+            tile
+            for tile in range(len(self.tiling))
+            if (finished or thorough or self.chunk("regime", tile).exists())
+            and not self.is_whole(tile, thorough)
+        ]
+
+
+def sound_values(stored: xr.Dataset, box: Box) -> Arrays:
+    """A box of a stored sweep. Cells that were exported with a part missing are pending again."""
+    values = {str(name): np.array(array.variable[box].values) for name, array in stored.items()}
+    regime = values["regime"]
+    for name in stored.attrs["state"].split():
+        parts = [values[f"{kind}_{name}"].reshape(*regime.shape, -1) for kind in ("final", "mean")]
+        regime[np.isnan(parts).any((0, -1)) & (regime > Regime.DIVERGED)] = Regime.PENDING
+    regime[np.isnan(values["lyapunov"]) & np.isin(regime, _BY_EXPONENT)] = Regime.PENDING
+    return values
+
+
+def has_lost(blank: Iterable[str], values: Arrays, attrs: Mapping[str, Any]) -> bool:
+    """Whether a tile's other variables show that one of those in `blank` should have had values.
+
+    Format 1 stores no chunk that is all fill, so this is how a lost one is known there. Where it
+    cannot tell, it says yes, which only costs the tile's time.
+    """
+    regime = values["regime"]
+    survivors = regime > Regime.EXTINCT
+    on_map_cycle = (values["period"] > 0) & (attrs["model_kind"] == "map")
+    expected = {
+        "period": (regime == Regime.PERIODIC)
+        | (regime == Regime.FIXED_POINT) & (attrs["model_kind"] == "map"),
+        "on_unstable_cycle": (on_map_cycle | (regime == Regime.FIXED_POINT))
+        & (values["lyapunov"] > attrs["tolerance"]),
+    }
+    for name in "lyapunov", "lyapunov_error", "spectrum", "kaplan_yorke":
+        expected[name] = survivors & (attrs["exponents"] > 0)
+    for name in attrs["populations"].split():
+        at_zero = (values[f"final_{name}"] == 0).reshape(*regime.shape, -1).all(-1)
+        expected[f"extinct_{name}"] = expected[f"extinction_time_{name}"] = at_zero
+    return any(expected.get(name, regime > Regime.DIVERGED).any() for name in blank)
+
+
+def _size_and_crc(file: Path) -> list[int]:
+    data = file.read_bytes()
+    return [len(data), zlib.crc32(data)]

@@ -1,0 +1,136 @@
+"""A model's own functions, traced once. Kernels run these traces and never call the user's code.
+
+So a result belongs to the model as it was when the run began, whatever its globals become.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxdyn.errors import InputError
+from jaxdyn.host import on_host
+from jaxdyn.mistakes import explained
+from jaxdyn.model import Model, Params, State, Values
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A function of trees of arrays, as a JAX program."""
+
+    program: ClosedJaxpr
+    outputs: Any  # a tree of shapes
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Traced":
+        return cls(*jax.make_jaxpr(function, return_shape=True)(*arguments))
+
+    def __call__(self, *arguments: Any) -> Any:
+        values = jaxpr_as_fun(self.program)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), map(jnp.asarray, values))
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """Everything of the user's that can change an answer, at one precision."""
+
+    start: Traced  # (params) -> state
+    rule: Traced  # (state, params) -> the next state, or the velocity
+    derivative: Traced  # (state, params, tangent); it shows what custom derivative rules do
+    observables: Traced  # (state, params) -> values by name
+
+    @classmethod
+    def of(cls, model: Model, precision: str) -> "Equations":
+        """Any mistake in `model` is reported here, before computing starts."""
+        params = {
+            name: jax.ShapeDtypeStruct(value.shape, precision)
+            for name, value in model.params.items()
+        }
+        # By default, a GPU multiplies float32 matrices to only three digits (TF32).
+        exact_products = jax.default_matmul_precision("highest")
+        with on_host(), jax.enable_x64(precision == "float64"), exact_products:
+            start = Traced.of(lambda p: _start(model, p), params)
+            state = tuple(jax.ShapeDtypeStruct(x.shape, precision) for x in start.outputs)
+            rule = Traced.of(lambda s, p: _rule(model, s, p), state, params)
+            observables = Traced.of(lambda s, p: _observables(model, s, p), state, params)
+
+            def pushed(state: State, params: Params, tangent: State) -> tuple[State, State]:
+                with explained(model.function):
+                    return jax.jvp(lambda s: rule(s, params), (state,), (tangent,))
+
+            return cls(start, rule, Traced.of(pushed, state, params, state), observables)
+
+    @property
+    def programs(self) -> list[ClosedJaxpr]:
+        return [part.program for part in (self.start, self.rule, self.derivative, self.observables)]
+
+
+def parameter_values(model: Model, params: Params) -> Values:
+    """The `p` that the model's own functions receive."""
+    return Values("parameter", model.name, {name: params[name] for name in model.params})
+
+
+def _arguments(model: Model, state: State, params: Params) -> tuple[Values, Values]:
+    s = Values("state variable", model.name, dict(zip(model.state, state, strict=True)))
+    return s, parameter_values(model, params)
+
+
+def _start(model: Model, params: Params) -> State:
+    """Only the starts that are functions of `p` are computed; zeros hold the others' places."""
+
+    def evaluate(start: Any) -> jax.Array:
+        if not callable(start):
+            return jnp.zeros(start.shape)
+        with explained(start):
+            return jnp.asarray(start(parameter_values(model, params)), float)
+
+    return tuple(map(evaluate, model.state.values()))
+
+
+def _observables(model: Model, state: State, params: Params) -> dict[str, jax.Array]:
+    values = {}
+    for name, function in model.observables.items():
+        with explained(function):
+            value = function(*_arguments(model, state, params))
+            values[name] = _real(f"observable {name}", value, state[0].dtype)
+    return values
+
+
+def _rule(model: Model, state: State, params: Params) -> State:
+    with explained(model.function):
+        return _shaped_like(state, model(*_arguments(model, state, params)), tuple(model.state))
+
+
+def _shaped_like(state: State, returned: Any, names: tuple[str, ...]) -> State:
+    fix = f"end it with `return {', '.join(f'new_{name}' for name in names)}`"
+    if returned is None or isinstance(returned, Mapping):
+        got = "nothing" if returned is None else "a dictionary"
+        raise InputError(f"the model returns {got}; {fix}")
+    values = returned if isinstance(returned, tuple | list) else (returned,)
+    scalars = not any(variable.shape for variable in state)
+    if len(values) == 1 < len(state) and scalars and jnp.shape(values[0]) == (len(state),):
+        values = tuple(values[0])
+    if len(values) != len(state):
+        raise InputError(
+            f"the model returns {len(values)} value(s) for {len(state)} state variable(s); {fix}"
+        )
+    new = []
+    for name, value, old in zip(names, values, state, strict=True):
+        constant = isinstance(value, int | float)
+        value = _real(f"the new {name}", value, old.dtype)
+        if value.shape != old.shape and not constant:
+            raise InputError(
+                f"the new {name} has shape {value.shape} but its start has shape {old.shape}; "
+                f"make them the same"
+            )
+        new.append(jnp.broadcast_to(value, old.shape))
+    return tuple(new)
+
+
+def _real(what: str, value: Any, dtype: jnp.dtype) -> jax.Array:
+    if jnp.iscomplexobj(value):
+        raise InputError(f"{what} is complex; keep its .real and .imag as two variables")
+    return jnp.asarray(value, dtype)

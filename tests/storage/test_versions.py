@@ -1,0 +1,133 @@
+"""Results stored by an earlier jaxdyn, or under another JAX."""
+
+import shutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import interrupted, regime, sweep, tiles_run
+from pytest import approx
+
+import jaxdyn as jd
+
+FIXTURES = Path(__file__).parent / "data"
+RATES = {"r": np.linspace(0.1, 2.9, 30)}
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def upgrade_jax(monkeypatch):
+    return lambda: monkeypatch.setattr(jax, "__version__", jax.__version__ + ".1")
+
+
+def fishery(effort=0.1, quota=50, slope=1, counted=1, nudge=0):
+    """Every argument but `nudge` acts only on large stocks, far from the start."""
+
+    @jax.custom_jvp
+    def catch(stock):
+        return effort * jnp.maximum(stock - quota, 0)
+
+    catch.defjvp(lambda x, dx: (catch(x[0]), jnp.where(x[0] > quota, slope * effort * dx[0], 0)))
+    surplus = {"surplus": lambda s, p: counted * jnp.maximum(s.N - 50, 0)}
+
+    @jd.discrete(state={"N": 1}, params={"r": 0.5}, populations="N", observables=surplus)
+    def stock(s, p):
+        return s.N * jnp.exp(p.r * (1 - s.N / 100)) * (1 + nudge) - catch(s.N)
+
+    return stock
+
+
+def unpack(name):
+    shutil.unpack_archive(FIXTURES / f"{name}.tar.gz", filter="data")
+
+
+@pytest.mark.parametrize("name", ["format-1.nc", "format-1.zarr", "format-2.nc", "format-2.zarr"])
+def test_each_format_still_opens(cli, name):
+    unpack(Path(name).stem)
+    result = jd.load(name)
+    assert list(regime(result)) == ["extinct", "fixed_point", "chaotic"]
+    assert result.final_x[1].item() == approx(5 / 18)
+    assert "jaxdyn sweep zombies --vary alpha=0.8,2,3.6" in (report := cli(f"info {name}"))
+    assert "Wrote" in cli(f"plot {name}")
+    with tiles_run() as computed:
+        cli(report.splitlines()[-1].removeprefix("  jaxdyn "))
+    assert not computed
+    xr.testing.assert_identical(jd.load(name), result)
+
+
+def assert_the_fisherys_answer(result):
+    """Below r = 1.9 the stock rests where growth pays for the catch."""
+    assert "pending" not in regime(result) and result.mean_surplus.notnull().all()
+    resting = result.sel(r=slice(0, 1.9))
+    N, r = resting.final_N.values, resting.r.values
+    assert N * np.exp(r * (1 - N / 100)) - 0.1 * (N - 50) == approx(N)
+    slope = np.exp(r * (1 - N / 100)) * (1 - r * N / 100) - 0.1
+    assert resting.lyapunov.values == approx(np.log(abs(slope)))
+    assert sum(result.attrs[f"cells_{name}"] for name in set(regime(result))) == 30
+
+
+@pytest.mark.parametrize(
+    ("name", "lost", "tiles"),
+    [
+        ("running.nc", None, 1),
+        ("running.zarr", None, 1),
+        ("running.zarr", "lyapunov/c/0", 2),
+        ("running.zarr", "period/c/0", 2),
+        ("finished.zarr", None, 0),
+        ("finished.zarr", "mean_surplus/c/1", 1),
+        ("exported.nc", None, 1),
+    ],
+)
+def test_a_format_1_sweep_is_resumed_but_not_by_an_edited_model(name, lost, tiles):
+    """Each is `fishery()` over `RATES` in three tiles, the first two finished at least."""
+    unpack("format-1-sweeps")
+    if lost:
+        Path(name, lost).unlink()
+    with pytest.raises(jd.InputError, match="equations"):
+        sweep(fishery(effort=0.2), RATES, out=name)
+    with tiles_run() as computed:
+        assert_the_fisherys_answer(sweep(fishery(), RATES, out=name))
+    assert len(computed) == tiles
+    assert_the_fisherys_answer(jd.load(name))
+
+
+@pytest.mark.parametrize("edit", [{"effort": 0.1001}, {"slope": 0.9}, {"counted": 1.001}])
+def test_an_edit_far_from_the_start_is_noticed_after_an_upgrade(upgrade_jax, edit):
+    sweep(fishery(), RATES, out="a.nc")
+    upgrade_jax()
+    with pytest.raises(jd.InputError, match="equations"):
+        sweep(fishery(**edit), RATES, out="a.nc")
+
+
+def test_so_is_an_edit_that_acts_only_on_chaotic_cells(upgrade_jax):
+    chaos = {"r": np.linspace(2.8, 2.9, 12)}
+    stored = sweep(fishery(quota=200), chaos, out="a.nc")
+    chaos = {"r": stored.r.values[regime(stored) == "chaotic"]}
+    sweep(fishery(quota=200), chaos, out="b.nc")
+    upgrade_jax()
+    with pytest.raises(jd.InputError, match="equations"):
+        sweep(fishery(quota=200, counted=1.05), chaos, out="b.nc")
+
+
+def test_other_rounding_is_not_taken_for_an_edit(upgrade_jax):
+    stored = sweep(fishery(), RATES, out="a.zarr")
+    assert abs(sweep(fishery(nudge=3e-16), RATES).final_N - stored.final_N).max() > 1  # chaos
+    upgrade_jax()
+    xr.testing.assert_identical(sweep(fishery(nudge=3e-16), RATES, out="a.zarr"), stored)
+
+
+def test_a_store_belongs_to_the_model_that_finished_it(monkeypatch):
+    """With no finished cell to compare, another model may take it, but none of its checkpoints."""
+    interrupted(fishery(effort=0.2), RATES, tiles=0, out="a.zarr")
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "__version__", "9.9")
+        assert_the_fisherys_answer(sweep(fishery(), RATES, out="a.zarr"))
+    with pytest.raises(jd.InputError, match="equations"):
+        sweep(fishery(effort=0.2), RATES, out="a.zarr")
