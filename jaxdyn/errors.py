@@ -2,9 +2,12 @@
 
 import math
 import numbers
+import sys
 import unicodedata
 from collections.abc import Iterable
 from difflib import get_close_matches
+from itertools import takewhile
+from traceback import walk_stack
 from typing import Any
 
 
@@ -14,6 +17,12 @@ class InputError(ValueError):
 
 class StepSizeWarning(UserWarning):
     """A flow's `dt` is too large for its result to be trusted."""
+
+
+def callers_level() -> int:
+    """The `stacklevel` at which a warning points at the user's line, and not into jaxdyn."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
+    return 1 + len(list(takewhile(lambda name: name.startswith("jaxdyn."), modules)))
 
 
 def unknown(kind: str, name: object, known: Iterable[str], owner: str = "") -> InputError:

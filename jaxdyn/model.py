@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdyn.errors import InputError, match_name, positive_number, unknown
+from jaxdyn.options import METHODS
 
-State = tuple[jax.Array, ...]
-Params = Mapping[str, jax.Array]
 Rule = Callable[["Values", "Values"], Any]
-
-METHODS = ("rk4", "euler")
 
 
 class Values:

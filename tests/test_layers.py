@@ -10,7 +10,8 @@ import jaxdyn as jd
 PACKAGE = Path(jd.__file__).parent
 LAYERS = [
     *("cli", "figures", "plot", "analysis", "equilibria", "storage", "scheduling", "engine"),
-    *("kernels", "backends", "system", "models", "mistakes", "model", "host", "regimes", "errors"),
+    *("verdicts", "measures", "backends", "system", "models", "mistakes", "model"),
+    *("options", "host", "arrays", "regimes", "errors"),
 ]
 MACHINERY = LAYERS[LAYERS.index("equilibria") : LAYERS.index("models")]
 SOURCES = [file for file in PACKAGE.rglob("*.py") if not file.match("jaxdyn/__*__.py")]
@@ -45,3 +46,17 @@ def test_imports_point_one_way(layer):
 def test_no_folder_has_over_15_files():
     for folder in {file.parent for file in SOURCES}:
         assert sum(entry.is_file() for entry in folder.iterdir()) <= 15, folder
+
+
+@pytest.mark.parametrize("layer", ["engine", "scheduling", "backends"])
+def test_the_engine_names_no_measure(layer):
+    """A measure is a file that subclasses `Measure`."""
+    measures = [
+        f.stem for f in PACKAGE.glob("measures/*.py") if "(Measure[" in f.read_text("utf-8")
+    ]
+    assert {"exponents", "extinction", "means", "range", "variance"} <= set(measures)
+    for file in PACKAGE.glob(f"{layer}/*.py"):
+        nodes = ast.walk(ast.parse(file.read_text("utf-8")))
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        used |= {part for name in imports_of(file) for part in name.split(".")}
+        assert used.isdisjoint(measures), file

@@ -6,14 +6,15 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from jaxdyn.analysis.common import final_states, grid_for, state_variables
-from jaxdyn.analysis.sweep import sweep
+from jaxdyn.analysis.common import final_states, grid_for_run, state_variables
+from jaxdyn.analysis.sweep import sweep_of
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.engine.recording import trajectory
 from jaxdyn.errors import InputError
 from jaxdyn.models.catalogue import ModelLike
+from jaxdyn.options import Options, takes_options
 from jaxdyn.regimes import REGIME_NAMES, Regime
 from jaxdyn.storage.provenance import refuse_clashes
 
@@ -32,36 +33,28 @@ class Cloud(NamedTuple):
         )
 
 
-def basins(
-    model: ModelLike,
-    vary: Named,
-    *,
-    at: Named = None,
-    transient: float = 100_000,
-    steps: float = 10_000,
-    **options: Any,
-) -> xr.Dataset:
+@takes_options
+def basins(model: ModelLike, vary: Named, *, at: Named = None, **options: Any) -> xr.Dataset:
     """A sweep over starts, with its cells grouped by the attractor that they reach.
 
     One cell's orbit is traced, and every cell that ended on that trace shares its basin, so the
     phases of a cycle are one attractor. Attractors are numbered from the largest share down.
+    `out` saves and resumes the sweep alone.
 
     Args:
         model: A model, a built-in's name, or "file.py:name".
         vary: Starting values for each state variable to vary.
         at: Parameters and starts to hold at other than their defaults.
-        transient: Steps to discard.
-        steps: Steps to measure.
-        options: Any other option of `sweep`. Its `out` saves and resumes the sweep alone.
     """
-    grid = grid_for(model, vary, at, options.get("dt"), options.get("method"))
+    chosen = Options.of("basins", options)
+    grid = grid_for_run(model, vary, at, chosen)
     system = grid.system
     if not grid.axes or not grid.axes.keys() <= set(system.names):
         raise InputError(
             f"basins vary the starts of {', '.join(system.names)}; hold parameters with `at`"
         )
     refuse_clashes(system.names, ["basin", "attractor", "share", "label", "regime", "period"])
-    result = sweep(model, vary, at=at, transient=transient, steps=steps, **options)
+    result = sweep_of(grid, chosen)
     finals = final_states(system, result)
     basin, found = _grouped(grid, result, finals)
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import final_states, grid_for, state_variables
-from jaxdyn.analysis.sweep import sweep
+from jaxdyn.analysis.common import final_states, grid_for_run, state_variables
+from jaxdyn.analysis.sweep import sweep_of
+from jaxdyn.arrays import ByName, States
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.grid import Grid, Named
@@ -16,18 +17,18 @@ from jaxdyn.engine.recording import after_steps, record, trajectory
 from jaxdyn.errors import InputError, unknown, whole_number
 from jaxdyn.model import Model
 from jaxdyn.models.catalogue import ModelLike
+from jaxdyn.options import Options, takes_options
 from jaxdyn.regimes import Regime
 from jaxdyn.storage.memory import require_memory
 from jaxdyn.storage.provenance import attributes, refuse_clashes
 
 
+@takes_options
 def bifurcation(
     model: ModelLike,
     vary: Named,
     *,
     at: Named = None,
-    transient: float = 100_000,
-    steps: float = 100_000,
     samples: int = 1000,
     carry: str | None = None,
     **options: Any,
@@ -35,20 +36,18 @@ def bifurcation(
     """A sweep along one parameter, with samples of the attractor where each cell ended.
 
     A map's samples are successive states. A flow's are each variable's local maxima, for up to
-    `steps` more steps; slots left over are NaN.
+    `steps` more steps; slots left over are NaN. `out` saves and resumes the sweep alone.
 
     Args:
         model: A model, a built-in's name, or "file.py:name".
         vary: The values of one parameter.
         at: Parameters and starts to hold at other than their defaults.
-        transient: Steps to discard.
-        steps: Steps to measure the exponent over.
         samples: Points to keep per value.
         carry: "up" or "down" starts each value where its neighbour's transient ended, going in
             that direction, which shows hysteresis.
-        options: Any other option of `sweep`. Its `out` saves and resumes the sweep alone.
     """
-    grid = grid_for(model, vary, at, options.get("dt"), options.get("method"))
+    chosen = Options.of("bifurcation", options)
+    grid = grid_for_run(model, vary, at, chosen)
     system, count = grid.system, whole_number("samples", samples, 1)
     if len(grid.axes) != 1 or not grid.axes.keys() <= system.model.params.keys():
         raise InputError(
@@ -60,20 +59,20 @@ def bifurcation(
         [*system.names, *grid.axes], ["sample", "regime", "period", "lyapunov", "spectrum"]
     )
     require_memory(8.0 * system.size * grid.size * count, "take fewer samples or values")
-    whole_number("steps", steps, 1)
+    swept = grid
     if carry:
-        model = _with_carried_starts(grid, carry, whole_number("transient", transient))
-        at = {name: value for name, value in grid.held.items() if name not in system.names}
-    result = sweep(model, vary, at=at, transient=transient, steps=steps, **options)
+        held = {name: value for name, value in grid.held.items() if name not in system.names}
+        swept = grid_for_run(
+            _with_carried_starts(grid, carry, chosen.transient), vary, held, chosen
+        )
+    result = sweep_of(swept, chosen)
 
     state = system.unflatten(final_states(system, result))
     params = grid.cells(np.arange(grid.size))[1]
-    runner = Runner.on(
-        options.get("device", "auto") if "cluster" not in options else "cpu", grid.size
-    )
+    runner = Runner.on(chosen.local_device, grid.size)
     if system.model.is_flow:
         resting = np.isin(result["regime"], [Regime.FIXED_POINT, Regime.EXTINCT, Regime.DIVERGED])
-        points = _maxima(grid, runner, state, params, resting, int(steps), count)
+        points = _maxima(grid, runner, state, params, resting, chosen.steps, count)
     else:
         points = trajectory(system, runner, state, params, count - 1)
     dims = (*grid.axes, "sample")
@@ -104,7 +103,13 @@ def _with_carried_starts(grid: Grid, carry: str, transient: int) -> Model:
 
 
 def _maxima(
-    grid: Grid, runner: Runner, state: Any, params: Any, resting: np.ndarray, steps: int, count: int
+    grid: Grid,
+    runner: Runner,
+    state: States,
+    params: ByName,
+    resting: np.ndarray,
+    steps: int,
+    count: int,
 ) -> np.ndarray:
     """Each is the top of a parabola through three steps. A variable with none has its value."""
     system, moving = grid.system, np.flatnonzero(~resting)

@@ -9,8 +9,10 @@ import xarray as xr
 
 from jaxdyn.backends.devices import start_jax
 from jaxdyn.engine.grid import Grid, Named
+from jaxdyn.engine.job import Job
 from jaxdyn.model import Rule, checked_observables, with_stepping
 from jaxdyn.models.catalogue import ModelLike, get
+from jaxdyn.options import Options
 from jaxdyn.system import System, site_dims
 
 
@@ -28,6 +30,12 @@ def grid_for(
     chosen = replace(chosen, observables={**chosen.observables, **extra})
     start_jax()
     return Grid.of(System.of(chosen, precision), vary, at)
+
+
+def grid_for_run(model: ModelLike, vary: Named, at: Named, options: Options) -> Grid:
+    return grid_for(
+        model, vary, at, options.dt, options.method, options.observables, options.precision
+    )
 
 
 def state_variables(
@@ -48,3 +56,8 @@ def final_states(system: System, result: xr.Dataset) -> np.ndarray:
     """A sweep's last states, with shape (state size, cells)."""
     cells = result["regime"].size
     return np.concatenate([result[f"final_{x}"].values.reshape(cells, -1).T for x in system.names])
+
+
+def variable_names(model: ModelLike, options: Options) -> list[str]:
+    """The variables that a sweep would have, known before it is run."""
+    return list(Job.of(grid_for_run(model, None, None, options), options).variables())

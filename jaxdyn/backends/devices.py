@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import jax
 
 from jaxdyn.backends.limits import usable_cores
-from jaxdyn.errors import InputError, unknown
-
-DEVICE_KINDS = ("auto", "cpu", "gpu")
+from jaxdyn.errors import InputError, callers_level, unknown
+from jaxdyn.options import DEVICES
 
 _cuda_failures: list[str] = []
 
@@ -34,15 +33,10 @@ def tuning_for(platform: str) -> Tuning:
     return TUNINGS["cpu" if platform == "cpu" else "gpu"]
 
 
-def check_kind(kind: str) -> str:
-    if kind not in DEVICE_KINDS:
-        raise unknown("device", kind, DEVICE_KINDS)
-    return kind
-
-
 def find_devices(kind: str) -> list[jax.Device]:
     """All local devices of this kind; "auto" is the GPUs if there are any."""
-    check_kind(kind)
+    if kind not in DEVICES:
+        raise unknown("device", kind, DEVICES)
     start_jax()
     if kind == "cpu":
         return _cpus()
@@ -63,7 +57,7 @@ def find_devices(kind: str) -> list[jax.Device]:
         )
     if cause:
         message = f"CUDA did not start, so the CPU is used (device cpu silences this): {cause}"
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, stacklevel=callers_level())
     return _cpus()
 
 

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxdyn.backends import trees
+from jaxdyn.backends.cpu import Layout, cpu_layout, cpu_program
 from jaxdyn.backends.devices import find_devices, free_bytes, tuning_for
-from jaxdyn.backends.loops import Loop
-from jaxdyn.backends.programs import Layout, cpu_layout, cpu_program, static_program
+from jaxdyn.backends.gpu import static_program
+from jaxdyn.backends.loop import Carry, Fixed, Loop
 
 FEW_CELLS = 8
 NEVER = 2**30  # a stride that is never reached
@@ -44,13 +44,15 @@ class Runner:
         with jax.enable_x64(self.precision == "float64"), jax.default_device(self.device):
             yield
 
-    def run(self, loop: Loop, carry: Any, fixed: Any, steps: int, stride: int = NEVER) -> Any:
+    def run(
+        self, loop: Loop[Carry, Fixed], carry: Carry, fixed: Fixed, steps: int, stride: int = NEVER
+    ) -> Carry:
         """The carry after `steps` updates, folded every `stride` steps and at the end."""
         cells = trees.count(carry)
         result = jax.tree.map(lambda leaf: np.empty(leaf.shape, self._dtype(leaf)), carry)
         numbers = sum(leaf.size for leaf in jax.tree.leaves(carry)) // max(cells, 1)
         on_gpu = bool(tuning_for(self.device.platform).launches)
-        layout = Layout(1, 0, False) if on_gpu else cpu_layout(loop, carry, fixed, self.few_cells)
+        layout = Layout(lanes=1) if on_gpu else cpu_layout(loop, carry, fixed, self.few_cells)
         done = 0
         while done < cells:
             if self.stop.is_set():
@@ -72,16 +74,28 @@ class Runner:
         return result
 
     def rerun(
-        self, result: Any, cells: np.ndarray, loop: Loop, carry: Any, fixed: Any, *counts: int
+        self,
+        result: Carry,
+        cells: np.ndarray,
+        loop: Loop[Carry, Fixed],
+        carry: Carry,
+        fixed: Fixed,
+        steps: int,
     ) -> None:
         """Replace some cells of `result` with what `run` gives for them."""
         if cells.size:
-            again = self.run(loop, trees.take(carry, cells), trees.take(fixed, cells), *counts)
+            again = self.run(loop, trees.take(carry, cells), trees.take(fixed, cells), steps)
             trees.put(result, cells, again)
 
     def _call(
-        self, loop: Loop, layout: Layout, batch: Any, used: int, steps: int, stride: int
-    ) -> Any:
+        self,
+        loop: Loop[Carry, Fixed],
+        layout: Layout,
+        batch: tuple[Carry, Fixed],
+        used: int,
+        steps: int,
+        stride: int,
+    ) -> Carry:
         tuning = tuning_for(self.device.platform)
         if not tuning.launches:
             layout = layout._replace(lanes=min(layout.lanes, trees.count(batch)))
@@ -114,8 +128,8 @@ class Runner:
         """Read once, since each new batch width is a new compilation."""
         return free_bytes(self.device)
 
-    def _dtype(self, leaf: np.ndarray) -> Any:
-        return bool if leaf.dtype == bool else self.precision
+    def _dtype(self, leaf: np.ndarray) -> str:
+        return "bool" if leaf.dtype == bool else self.precision
 
     def _padded(self, start: int, used: int, width: int, leaf: np.ndarray) -> np.ndarray:
         batch = np.empty((*leaf.shape[:-1], width), self._dtype(leaf))

@@ -1,14 +1,16 @@
 """Trees of NumPy arrays with cells on the last axis."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
+from jaxdyn.arrays import Mask, PerCell
+
 Tree = TypeVar("Tree")
 
 
-def count(tree: Any) -> int:
+def count(tree: object) -> int:
     return int(jax.tree.leaves(tree)[0].shape[-1])
 
 
@@ -18,12 +20,12 @@ def take(tree: Tree, cells: np.ndarray) -> Tree:
     return jax.tree.map(lambda leaf: leaf.take(index, axis=-1), tree)
 
 
-def put(tree: Any, cells: np.ndarray, values: Any) -> None:
+def put(tree: Tree, cells: np.ndarray, values: Tree) -> None:
     for leaf, value in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
         leaf[..., cells] = value
 
 
-def zeros_like(tree: Any) -> Any:
+def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape), tree)
 
 
@@ -32,6 +34,10 @@ def per_site(leaf: np.ndarray) -> np.ndarray:
     return leaf.reshape(int(np.prod(leaf.shape[:-1])), leaf.shape[-1])
 
 
-def stacked(tree: Any) -> np.ndarray:
+def at_every_site(holds: PerCell) -> Mask:
+    return np.asarray(per_site(holds).all(0))
+
+
+def stacked(tree: object) -> np.ndarray:
     """All the leaves as one array of shape (numbers, cells)."""
     return np.concatenate([per_site(leaf) for leaf in jax.tree.leaves(tree)], dtype=np.float64)

@@ -4,6 +4,8 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxdyn.cli.run_options import run_flag
+
 
 def text(help: str, metavar: str, *names: str) -> Any:
     return typer.Option(*names, help=help, metavar=metavar, show_default=False)
@@ -21,25 +23,15 @@ Vary = Annotated[
 ]
 At = Annotated[list[str] | None, text("Hold a parameter or a start. Repeatable.", "NAME=VALUE")]
 Bounds = Annotated[list[str] | None, text("Where to look. Repeatable.", "NAME=LO:HI")]
-Transient = Annotated[str, typer.Option(help="Steps to discard.", metavar="N")]
-Steps = Annotated[str, typer.Option(help="Steps to measure.", metavar="N")]
+Transient = Annotated[str, run_flag("transient")]
 Period = Annotated[str, typer.Option(help="For a map, points of this minimal period.", metavar="N")]
 Starts = Annotated[str | None, text("How many starts Newton's method gets.", "N")]
-Spectrum = Annotated[bool, flag("--spectrum", "All exponents, and the Kaplan-Yorke dimension.")]
-Exponents = Annotated[str | None, text("As --spectrum, but only the largest K.", "K")]
-Lyapunov = Annotated[bool, typer.Option(help="Compute the largest exponent.")]
-Exhaustive = Annotated[bool, flag("--exhaustive", "Run every step, even of settled cells.")]
-Tolerance = Annotated[str | None, text("An exponent within this of 0 is 0.  [default: 1e-3]", "X")]
-MaxPeriod = Annotated[str | None, text("The longest period sought.  [default: 256]", "N")]
-DivergedAbove = Annotated[str | None, text("The bound on the state.  [default: 1e30]", "X")]
-Dt = Annotated[str | None, text("A flow's step, in place of its own.", "X")]
-Method = Annotated[str | None, text("A flow's method, in place of its own.", "rk4|euler")]
-Device = Annotated[str, typer.Option(help="Where to compute.", metavar="auto|cpu|gpu")]
-Precision = Annotated[str, typer.Option(help="Of the arithmetic.", metavar="float64|float32")]
-Cluster = Annotated[str | None, text("Run on Dask workers.", "local|ADDRESS")]
-Out = Annotated[str | None, text("Save the result: .nc, .zarr or .csv.", "FILE")]
-Overwrite = Annotated[bool, flag("--overwrite", "Replace another jaxdyn result at --out.")]
+Dt = Annotated[str | None, run_flag("dt")]
+Method = Annotated[str | None, run_flag("method")]
+Device = Annotated[str, run_flag("device")]
+Precision = Annotated[str, run_flag("precision")]
+Out = Annotated[str | None, run_flag("out")]
+Overwrite = Annotated[bool, run_flag("overwrite")]
 Plot = Annotated[str | None, text("Draw the result: .png, .pdf, .svg or .jpg.", "FILE")]
 Show = Annotated[str | None, text("What --plot draws: a picture's or a variable's name.", "NAME")]
 Json = Annotated[bool, flag("--json", "Print JSON.")]
-Progress = Annotated[bool, typer.Option(help="Show a progress bar on standard error.")]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxdyn.errors import InputError, unknown
+from jaxdyn.options import Options
 from jaxdyn.storage import atomic, paths
 
 if TYPE_CHECKING:
@@ -29,7 +30,9 @@ class Destinations:
         if show and not plot:
             raise InputError("--show chooses what --plot draws; add --plot FILE.png")
 
-    def check_picture(self, analysis: str, model: "Model", axes: int, exponents: int = 1) -> None:
+    def check_picture(
+        self, analysis: str, model: "Model", axes: int, options: Options | None = None
+    ) -> None:
         """Refuse now a picture that could only fail once the work is done."""
         if not self._plot:
             return
@@ -45,16 +48,13 @@ class Destinations:
         from jaxdyn.plot.choice import PICTURES
 
         known = list(PICTURES[analysis])
-        if "regimes" in known:
-            known += [f"mean_{name}" for name in (*model.state, *model.observables)]
-            known += [f"final_{name}" for name in model.state]
-            known += [
-                f"{stem}_{x}" for x in model.populations for stem in ("extinct", "extinction_time")
-            ]
-            known += ["lyapunov_error"] + ["spectrum", "kaplan_yorke"] * (exponents > 1)
+        if options:
+            from jaxdyn.analysis.common import variable_names
+
+            known += variable_names(model, options)
             known += list(model.state) * (analysis == "bifurcation")
         impossible = {
-            "lyapunov": not exponents,
+            "lyapunov": options and not options.lyapunov,
             "escape-time": not model.populations,
             "cobweb": model.is_flow or len(model.state) > 1,
             "jury": model.is_flow or len(model.state) != 2,

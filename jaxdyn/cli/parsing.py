@@ -125,3 +125,10 @@ def axis_text(values: Any) -> str:
 
 def number_text(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
+
+
+def brief_text(value: float) -> str:
+    """As people would type it: 1e6, not 1000000."""
+    scientific = re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.0e}")
+    plain = number_text(value)
+    return scientific if float(scientific) == value and len(scientific) < len(plain) else plain

@@ -11,24 +11,11 @@ import jaxdyn as jd
 from jaxdyn.cli import options as o
 from jaxdyn.cli.output import Destinations, print_table, words
 from jaxdyn.cli.parsing import axis_text, number_text
+from jaxdyn.cli.run_options import as_typed
+from jaxdyn.options import defaults, recorded
 
-# The attributes that are options of each command, and the values that need not be typed.
-_OPTIONS = {
-    "sweep": "transient steps tolerance max_period diverged_above precision dt method",
-    "bifurcation": "transient steps samples carry dt method",
-    "basins": "transient steps dt method",
-    "orbit": "transient steps dt method",
-    "phase_portrait": "steps dt method",
-    "fixed_points": "period starts",
-    "stability": "period starts",
-}
-_DEFAULTS = {
-    "tolerance": 1e-3,
-    "max_period": 256,
-    "diverged_above": 1e30,
-    "precision": "float64",
-    "carry": "",
-}
+_OWN_OPTIONS = ("samples", "carry", "period", "starts")  # those that only some analyses have
+_ALWAYS_TYPED = ("transient", "steps")  # their defaults differ between analyses
 
 
 def info(result: o.Result) -> None:
@@ -42,7 +29,7 @@ def info(result: o.Result) -> None:
         facts = {"analysis": analysis, "model": attrs["model"]}
         facts["vary"] = " ".join(f"{name}={text[:60]}" for name, text in _axes(stored).items())
         facts["at"] = " ".join(f"{k}={words(v)}" for k, v in json.loads(attrs["at"]).items())
-        facts |= {key: attrs[key] for key in _OPTIONS[analysis].split() if key in attrs}
+        facts |= recorded(attrs) | {key: attrs[key] for key in _OWN_OPTIONS if key in attrs}
         facts["warning"] = attrs.get("step_warning", "")
         facts["made with"] = f"jaxdyn {attrs['jaxdyn_version']}, JAX {attrs['jax_version']}"
         facts["format"] = attrs["jaxdyn_format"]
@@ -86,13 +73,11 @@ def _repeat(stored: Any, out: str) -> str:
         parts += [
             f"--start={number_text(x)}:{number_text(y)}" for x, y in zip(*firsts, strict=True)
         ]
-    for key in _OPTIONS[analysis].split():
-        if key in attrs and attrs[key] != _DEFAULTS.get(key):
-            parts += ["--" + key.replace("_", "-"), str(attrs[key])]
-    if analysis == "sweep":
-        parts += ["--exponents", str(attrs["exponents"])] if attrs["spectrum"] else []
-        parts += ["--exhaustive"] if attrs["exhaustive"] else []
-    parts += ["--no-lyapunov"] if attrs.get("exponents") == 0 else []
+    for name, value in recorded(attrs).items():
+        if name in _ALWAYS_TYPED or value != defaults(analysis)[name]:
+            parts += as_typed(name, value)
+    for name in _OWN_OPTIONS:
+        parts += [f"--{name}", str(attrs[name])] if attrs.get(name) else []
     heading = "To repeat it, or carry on:"
     if not attrs["model_origin"] and attrs["model"].partition(":")[0] not in jd.models.names():
         heading = "Its model was defined in Python. With file.py:name in the model's place:"

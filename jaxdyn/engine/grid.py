@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdyn.arrays import ByName, States
 from jaxdyn.backends.lanes import over_cells
 from jaxdyn.errors import InputError, match_name
 from jaxdyn.host import on_host
@@ -18,7 +19,6 @@ from jaxdyn.system import DT, System
 
 MAX_CELLS = 10**10
 
-Arrays = dict[str, np.ndarray]
 Named = Mapping[str, Any] | None  # values by name, as a user gives them
 
 
@@ -27,8 +27,8 @@ class Grid:
     """Every combination of the `axes`' values, with the names in `held` fixed."""
 
     system: System
-    axes: Arrays
-    held: Arrays
+    axes: dict[str, np.ndarray]
+    held: dict[str, np.ndarray]
 
     @classmethod
     def of(
@@ -75,7 +75,7 @@ class Grid:
                 checksum = zlib.crc32(np.asarray(values).tobytes(), checksum)
         return checksum
 
-    def cells(self, index: np.ndarray) -> tuple[tuple[np.ndarray, ...], Arrays]:
+    def cells(self, index: np.ndarray) -> tuple[States, ByName]:
         """The starts and parameters of the cells at the flat `index`, cells on the last axis."""
         system, model = self.system, self.system.model
         positions = np.unravel_index(index, self.shape) if self.axes else ()

@@ -1,52 +1,54 @@
 """Run cells and keep every state, for orbits and bifurcation diagrams."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxdyn.arrays import Array, ByName, Params, State, States
 from jaxdyn.backends import trees
 from jaxdyn.backends.lanes import over_cells
 from jaxdyn.backends.runner import Runner
-from jaxdyn.kernels.advance import Advance, Run
+from jaxdyn.measures.advance import Advance, Run
 from jaxdyn.system import System
 
 _ROUND = 2**20  # steps; short enough for Ctrl-C to be heard
 _CHUNK_NUMBERS = 2**22
 
 
-def after_steps(system: System, runner: Runner, state: Any, params: Any, steps: int) -> Any:
-    run = Run(state, {}, {}, {})
+def after_steps(
+    system: System, runner: Runner, state: States, params: ByName, steps: int
+) -> States:
+    run = Run(state)
     for done in range(0, steps, _ROUND):
         run = runner.run(Advance(system), run, params, min(_ROUND, steps - done))
-    return run.state
+    return tuple(map(np.asarray, run.state))
 
 
 def record(
-    system: System, runner: Runner, state: Any, params: Any, steps: int
+    system: System, runner: Runner, state: States, params: ByName, steps: int
 ) -> Iterator[np.ndarray]:
     """The states after each of `steps` steps, in chunks of shape (state size, cells, steps)."""
     numbers = system.size * trees.count(state)
     length = next(n for n in (2048, 256, 16, 1) if n * numbers <= _CHUNK_NUMBERS or n == 1)
     with runner.context():
-        state, params = jax.device_put(
+        latest, given = jax.device_put(
             jax.tree.map(lambda leaf: np.asarray(leaf, runner.precision), (state, params)),
             runner.device,
         )
     for done in range(0, steps, length):
         with runner.context():
-            state, states = recorder(system, length)(state, params)
+            latest, states = recorder(system, length)(latest, given)
         yield np.asarray(states)[: steps - done].transpose(1, 2, 0)
 
 
 @lru_cache(maxsize=64)
-def recorder(system: System, length: int) -> Any:
+def recorder(system: System, length: int) -> Callable[[State, Params], tuple[State, Array]]:
     step, flatten = over_cells(system.step), over_cells(system.flatten)
 
-    def run(state: Any, params: Any) -> Any:
-        def one(state: Any, _: None) -> Any:
+    def run(state: State, params: Params) -> tuple[State, Array]:
+        def one(state: State, _: None) -> tuple[State, Array]:
             state = step(state, params)
             return state, flatten(state)
 
@@ -55,7 +57,9 @@ def recorder(system: System, length: int) -> Any:
     return jax.jit(run)
 
 
-def trajectory(system: System, runner: Runner, state: Any, params: Any, steps: int) -> np.ndarray:
+def trajectory(
+    system: System, runner: Runner, state: States, params: ByName, steps: int
+) -> np.ndarray:
     """The start and the next `steps` states, with shape (state size, cells, steps + 1)."""
     states = np.empty((system.size, trees.count(state), steps + 1))
     states[..., 0], done = trees.stacked(state), 1

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxdyn.arrays import ByName, Mask, States
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
-from jaxdyn.engine import outcomes
-from jaxdyn.engine.cells import Cells, advanced, diverged, first_cells
-from jaxdyn.engine.grid import Arrays
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.settling import find_cycles
-from jaxdyn.regimes import Regime
+from jaxdyn.engine.stepping import advanced, first_cells
+from jaxdyn.measures.measure import Cells, Round
+from jaxdyn.verdicts.rules import decided_cells
+
+WATCHFUL_STEPS = 1024
 
 
 class Progress(NamedTuple):
@@ -22,7 +23,7 @@ class Progress(NamedTuple):
     step: int
     executed: int  # cell-steps really run, as against those that settling saved
     cells: Cells  # those still running
-    results: Arrays  # for the whole tile, with cells on the last axis
+    results: ByName  # for the whole tile, with cells on the last axis
 
     @property
     def running(self) -> int:
@@ -31,11 +32,11 @@ class Progress(NamedTuple):
 
 def begin(job: Job, tile: range) -> Progress:
     position = np.arange(tile.start, tile.stop)
-    cells = first_cells(job, position, *job.grid.cells(position))
+    cells = first_cells(job.experiment, position, *job.grid.cells(position))
     return Progress(step=0, executed=0, cells=cells, results=_blank_results(job, len(tile)))
 
 
-def begin_partly(job: Job, tile: range, known: Arrays, pending: np.ndarray) -> Progress:
+def begin_partly(job: Job, tile: range, known: ByName, pending: Mask) -> Progress:
     """A tile whose results are `known` except where `pending`."""
     progress = begin(job, tile)
     for name, values in progress.results.items():
@@ -43,15 +44,15 @@ def begin_partly(job: Job, tile: range, known: Arrays, pending: np.ndarray) -> P
     return progress._replace(cells=trees.take(progress.cells, pending))
 
 
-def results_of(job: Job, runner: Runner, starts: tuple[np.ndarray, ...], params: Arrays) -> Arrays:
+def results_of(job: Job, runner: Runner, starts: States, params: ByName) -> ByName:
     """The results of any cells, on the grid or not."""
     count = trees.count(starts)
-    cells = first_cells(job, np.arange(count), starts, params)
+    cells = first_cells(job.experiment, np.arange(count), starts, params)
     progress = Progress(step=0, executed=0, cells=cells, results=_blank_results(job, count))
     return work(job, runner, range(count), progress, seconds=math.inf).results
 
 
-def _blank_results(job: Job, count: int) -> Arrays:
+def _blank_results(job: Job, count: int) -> ByName:
     return {
         name: np.full((*variable.shape, count), variable.fill, variable.dtype)
         for name, variable in job.variables().items()
@@ -74,27 +75,19 @@ def work(
 
 
 def _one_round(job: Job, runner: Runner, tile: range, progress: Progress) -> Progress:
-    step = job.round_end(progress.step)
-    at_end = step == job.total
-
-    def record(cells: Cells, variables: Arrays) -> None:
+    # Rare events are common early on, and a few cells are not worth another compilation.
+    watchful = progress.step < WATCHFUL_STEPS or runner.few_cells
+    round = Round(progress.step, job.round_end(progress.step), watchful)
+    cells = advanced(job.experiment, runner, progress.cells, round)
+    running = np.ones(progress.running, bool)
+    for decided in decided_cells(job.experiment, runner, cells, round.end):
+        running[decided.which] = False
+        places = cells.position[decided.which] - tile.start
         # Safe to do in place: a round that is abandoned and run again writes the same values.
-        places = cells.position - tile.start
-        for name, values in variables.items():
+        for name, values in decided.results.items():
             progress.results[name][..., places] = values
-
-    cells = advanced(job, runner, progress.cells, progress.step, step)
-    if at_end or not job.settings.exhaustive:
-        if (lost := diverged(job, cells)).any():
-            record(trees.take(cells, lost), {"regime": np.array(Regime.DIVERGED)})
-            cells = trees.take(cells, ~lost)
-        running = np.ones(len(cells.position), bool)
-        for cycles in find_cycles(job, runner, cells, step):
-            record(cycles.cells, outcomes.of_cycles(job, cycles, at_end))
-            running[cycles.which] = False
-        cells = cells if running.all() else trees.take(cells, running)
-    if at_end and len(cells.position):
-        record(cells, outcomes.of_unsettled(job, runner, cells))
-        cells = trees.take(cells, np.arange(0))
-    executed = progress.executed + progress.running * (step - progress.step)
-    return Progress(step, executed, cells, progress.results)
+    return progress._replace(
+        step=round.end,
+        executed=progress.executed + progress.running * round.steps,
+        cells=cells if running.all() else trees.take(cells, running),
+    )

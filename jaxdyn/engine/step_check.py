@@ -8,8 +8,8 @@ import numpy as np
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.grid import Grid
 from jaxdyn.engine.step_error import CompareHalfSteps, StepErrors
-from jaxdyn.errors import StepSizeWarning
-from jaxdyn.kernels.tangents import first_basis
+from jaxdyn.errors import StepSizeWarning, callers_level
+from jaxdyn.measures.tangents import first_basis
 from jaxdyn.system import DT
 
 MOST_ERROR = 1e-3  # of a step, as a share of the distance that it moves
@@ -28,7 +28,7 @@ def check_step(grid: Grid, total_steps: int, tolerance: float = np.inf) -> dict[
     state, params = grid.cells(_sample(grid))
     zeros, runner = np.zeros(len(params[DT])), Runner.on("cpu", cells=1)
     vector = tuple(part[..., None] + zeros for part in first_basis(system, 1)[0])
-    start = StepErrors(state, zeros, zeros, (vector, vector), (zeros, zeros))
+    start = StepErrors(state, total=zeros, moves=zeros, vectors=(vector,) * 2, growth=(zeros,) * 2)
 
     def complaint(dt: float, strictness: float = 1) -> str:
         steps = min(STEPS, max(round(total_steps * given / dt), 1))
@@ -56,7 +56,7 @@ def check_step(grid: Grid, total_steps: int, tolerance: float = np.inf) -> dict[
         f"dt={given:g} is too large for {system.model.name}: in a sampled cell, halving it "
         f"{problem}, so the result may show the integrator and not the model. {advice}."
     )
-    warnings.warn(message, StepSizeWarning, stacklevel=3)
+    warnings.warn(message, StepSizeWarning, stacklevel=callers_level())
     return {"step_warning": message}
 
 

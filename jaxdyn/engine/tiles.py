@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxdyn.arrays import Shape
 from jaxdyn.backends.devices import tuning_for
 from jaxdyn.engine.job import Job
-from jaxdyn.system import Shape
 
 Box = tuple[slice, ...]
 

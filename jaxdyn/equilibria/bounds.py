@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdyn.arrays import ByName
 from jaxdyn.backends import trees
 from jaxdyn.backends.lanes import over_cells
-from jaxdyn.engine.grid import Arrays, Grid, Named
+from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.errors import InputError, match_name
 from jaxdyn.host import on_host
 from jaxdyn.mistakes import explained
@@ -34,7 +35,7 @@ class Bounds:
         self.given = " ".join(f"{name}={low!r}:{high!r}" for name, (low, high) in pairs.items())
         self._compiled = jax.jit(over_cells(self._of_one_cell))
 
-    def at(self, params: Arrays, cells: int) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, params: ByName, cells: int) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper corners, each of shape (state size, cells)."""
         padded = np.arange(1 if cells == 1 else 4096)
         with jax.enable_x64(True), on_host():

@@ -5,14 +5,14 @@ at a simple root, and lets it land on a line of roots, where the Jacobian is sin
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdyn.backends.loops import Loop
-from jaxdyn.model import Params
+from jaxdyn.arrays import Array, Params
+from jaxdyn.backends.loop import Loop
 
 _LONGEST_STEP = 0.5  # of the box
 
@@ -20,23 +20,23 @@ _LONGEST_STEP = 0.5  # of the box
 class Iterate(NamedTuple):
     """Started with a zero residual, the first update only evaluates the point."""
 
-    point: Any
-    residual: Any
-    jacobian: Any  # of the residual
+    point: Array
+    residual: Array
+    jacobian: Array  # of the residual
 
 
 class Scaling(NamedTuple):
-    params: Any
-    width: Any  # of the box; 0 holds that variable still
-    weight: Any  # one over the typical size of each residual
+    params: Params
+    width: Array  # of the box; 0 holds that variable still
+    weight: Array  # one over the typical size of each residual
 
 
 @dataclass(frozen=True)
-class Newton(Loop):
+class Newton(Loop[Iterate, Scaling]):
     uses_matrices = True
     period: int = 1
 
-    def residual(self, point: jax.Array, params: Params) -> jax.Array:
+    def residual(self, point: Array, params: Params) -> jax.Array:
         system = self.system
         if system.model.is_flow:
             return system.flatten(system.rule(system.unflatten(point), params))
@@ -58,7 +58,7 @@ class Newton(Loop):
         return Iterate(point, residual, jacobian)
 
 
-def _damped_solution(matrix: jax.Array, target: jax.Array) -> jax.Array:
+def _damped_solution(matrix: Array, target: Array) -> jax.Array:
     """The x that minimises |matrix x - target|^2 + |damping x|^2, with no call to LAPACK.
 
     Gram-Schmidt on [[matrix, target], [damping I, 0]] leaves -damping x under the last column.
@@ -68,7 +68,7 @@ def _damped_solution(matrix: jax.Array, target: jax.Array) -> jax.Array:
     top = jnp.concatenate([matrix, target[:, None]], axis=1)
     columns = jnp.concatenate([top, damping * jnp.eye(size, size + 1)])
 
-    def eliminate(index: Any, columns: jax.Array) -> jax.Array:
+    def eliminate(index: int | jax.Array, columns: jax.Array) -> jax.Array:
         column = (
             lax.dynamic_index_in_dim(columns, index, 1) if size > 4 else columns[:, index, None]
         )

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdyn.arrays import ByName
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
-from jaxdyn.engine.grid import Arrays, Grid, Named
+from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.equilibria.bounds import Bounds
 from jaxdyn.equilibria.newton import Iterate, Newton, Scaling
 from jaxdyn.errors import InputError, whole_number
@@ -18,7 +19,7 @@ EPSILON = np.finfo(float).eps
 class Problem(NamedTuple):
     """Parameters and their box, with cells on the last axis."""
 
-    params: Arrays
+    params: ByName
     low: np.ndarray
     high: np.ndarray
     weight: np.ndarray
@@ -58,7 +59,7 @@ class Finder:
     def problem(self, cells: np.ndarray) -> Problem:
         return self.problem_at(self.grid.cells(cells)[1], len(cells))
 
-    def problem_at(self, params: Arrays, cells: int) -> Problem:
+    def problem_at(self, params: ByName, cells: int) -> Problem:
         low, high = self._bounds.at(params, cells)
         problem = Problem(params, low, high, 1 / (high - low))
         if not self.system.model.is_flow:
@@ -70,7 +71,7 @@ class Finder:
         return problem._replace(weight=1 / np.where(typical > 0, typical, 1))
 
     def refine(self, problem: Problem, guess: np.ndarray, steps: int, free: Any = 1) -> Roots:
-        point, residual, jacobian = self._run(problem, guess, steps, free)
+        point, residual, jacobian = map(np.asarray, self._run(problem, guess, steps, free))
         reach = abs(point) + 0.01 * problem.width
         noise = (abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) * reach[None]).sum(1)
         noise += 0.1 / problem.weight if self.system.model.is_flow else reach
@@ -143,7 +144,7 @@ class Finder:
 
     def residual(self, problem: Problem, point: np.ndarray) -> np.ndarray:
         """A flow's velocity, or how far one step of a map moves the point."""
-        return self._run(problem, point, 0, period=1).residual
+        return np.asarray(self._run(problem, point, 0, period=1).residual)
 
     def _starts(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Points of the unit box, and which of their variables are free, not held at zero."""

@@ -70,7 +70,7 @@ def variable(result: xr.Dataset, name: str, ax: Axes | None = None) -> Axes:
     require(result, name, "jd.sweep")
     small = thinned(result, list(dict.fromkeys([name, "regime"])))
     field = small[name].astype(float).where(small["regime"] != Regime.PENDING)
-    if name.startswith("mean_"):
+    if name.startswith(("mean_", "min_", "max_", "std_")):
         field = field.where(small["regime"] != Regime.EXTINCT)
     extra = [dim for dim in field.dims if dim not in grid_dims(result)]
     if len(extra) == 1 == len(grid_dims(result)) and name == "spectrum":

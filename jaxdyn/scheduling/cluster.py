@@ -178,7 +178,7 @@ def _prepared(payload: bytes, device: str) -> tuple[Job, Runner]:
             "the model gives other values on a worker than here. Install the same packages on "
             "both, and let the model's function read no file, clock or NumPy random number"
         )
-    return job, Runner.on(device, job.grid.size, job.settings.precision)
+    return job, Runner.on(device, job.grid.size, job.options.precision)
 
 
 def _work(payload: bytes, task: bytes) -> Progress:

@@ -55,7 +55,8 @@ def run_tiles(job: Job, workers: Workers, store: Store, show_progress: bool) -> 
 
     def done() -> float:
         return cells_done + sum(
-            len(tiling.cells(tile)) - progress.running * (1 - progress.step / job.total)
+            len(tiling.cells(tile))
+            - progress.running * (1 - progress.step / job.options.total_steps)
             for tile, progress in latest.items()
         )
 

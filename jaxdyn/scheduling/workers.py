@@ -42,7 +42,7 @@ class Threads:
         self._idle: queue.SimpleQueue[Runner] = queue.SimpleQueue()
         for one in devices:
             self._idle.put(
-                Runner(one, job.settings.precision, job.grid.size <= FEW_CELLS, self._stop)
+                Runner(one, job.options.precision, job.grid.size <= FEW_CELLS, self._stop)
             )
 
     def count(self) -> int:

@@ -38,4 +38,5 @@ def load(file: Path, job: Job, tile: range) -> Progress | None:
 
 def _owner(job: Job, tile: range, progress: Progress) -> str:
     cells = (job.grid.checksum, tile, jax.tree.structure(progress))
-    return repr((__version__, job.system.fingerprint.digest, job.settings, cells))
+    options = job.options.attributes(job.system.size)
+    return repr((__version__, job.system.fingerprint.digest, options, cells))

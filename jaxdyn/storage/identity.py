@@ -2,21 +2,21 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxdyn.backends.runner import Runner
-from jaxdyn.engine.job import Job, Settings
+from jaxdyn.engine.job import Job
 from jaxdyn.engine.probes import samples_agree
 from jaxdyn.engine.tiles import Tiling
+from jaxdyn.options import STORED
 from jaxdyn.storage.ledger import Ledger
 from jaxdyn.storage.recheck import cells_agree
 
 _BOX = 2**22  # numbers of the state, read from an export at a time
-_SETTINGS = ("analysis", "vary", "state", "populations", "dt", "method", "extinction")
+_COMPARED = ("analysis", "vary", "state", "populations", "extinction", *STORED)
 
 
 def differences(
@@ -26,7 +26,7 @@ def differences(
     old = stored.attrs
     found = [
         f"{key} was {old.get(key, 'not set')} and is now {attrs.get(key, 'not set')}"
-        for key in (*_SETTINGS, *(field.name for field in fields(Settings)))
+        for key in _COMPARED
         if old.get(key) != attrs.get(key)
     ]
     if old.get("analysis") != attrs["analysis"]:
@@ -63,7 +63,7 @@ def _same_equations(
         return False
     tiling = ledger.tiling if ledger else Tiling.with_cells(job.grid.shape, _BOX // job.weight)
     tiles = ledger.finished_tiles(thorough=True) if ledger else range(len(tiling))
-    runner = Runner.on(device, job.grid.size, job.settings.precision)
+    runner = Runner.on(device, job.grid.size, job.options.precision)
     return cells_agree(job, runner, stored, [tiling.box(tile) for tile in tiles])
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from jaxdyn.engine.grid import Arrays
+from jaxdyn.arrays import ByName
 from jaxdyn.engine.tiles import Box, Tiling
 from jaxdyn.errors import InputError
 from jaxdyn.regimes import REGIME_NAMES, Regime
@@ -65,7 +65,7 @@ class Ledger:
     def tiling(self) -> Tiling:
         return Tiling(self.arrays["regime"].shape, self.arrays["regime"].chunks)
 
-    def read(self, tile: int) -> Arrays:
+    def read(self, tile: int) -> ByName:
         box = self.tiling.box(tile)
         return {name: np.asarray(array[box]) for name, array in self.arrays.items()}
 
@@ -171,7 +171,7 @@ class Ledger:
         ]
 
 
-def sound_values(stored: xr.Dataset, box: Box) -> Arrays:
+def sound_values(stored: xr.Dataset, box: Box) -> ByName:
     """A box of a stored sweep. Cells that were exported with a part missing are pending again."""
     values = {str(name): np.array(array.variable[box].values) for name, array in stored.items()}
     regime = values["regime"]
@@ -182,7 +182,7 @@ def sound_values(stored: xr.Dataset, box: Box) -> Arrays:
     return values
 
 
-def has_lost(blank: Iterable[str], values: Arrays, attrs: Mapping[str, Any]) -> bool:
+def has_lost(blank: Iterable[str], values: ByName, attrs: Mapping[str, Any]) -> bool:
     """Whether a tile's other variables show that one of those in `blank` should have had values.
 
     Format 1 stores no chunk that is all fill, so this is how a lost one is known there. Where it

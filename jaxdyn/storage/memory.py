@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxdyn.arrays import ByName
 from jaxdyn.backends.limits import free_memory
-from jaxdyn.engine.grid import Arrays
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.rounds import Progress
 from jaxdyn.engine.tiles import Tiling
@@ -32,24 +32,19 @@ def result_bytes(job: Job) -> int:
     return job.grid.size * sum(per_cell)
 
 
-def coordinates(job: Job) -> Arrays:
-    ranks = {"exponent": np.arange(job.settings.exponents)} if job.settings.spectrum else {}
-    return job.grid.axes | ranks
-
-
-def in_grid_order(tiling: Tiling, tile: int, results: Arrays) -> Iterator[tuple[str, np.ndarray]]:
+def in_grid_order(tiling: Tiling, tile: int, results: ByName) -> Iterator[tuple[str, np.ndarray]]:
     """A tile's variables, shaped to fit its box."""
     for name, values in results.items():
         yield name, np.moveaxis(values, -1, 0).reshape(tiling.box_shape(tile) + values.shape[:-1])
 
 
-def in_tile_order(values: Arrays) -> Arrays:
+def in_tile_order(values: ByName) -> ByName:
     """The variables of a box of the grid, with their cells on the last axis."""
     axes = values["regime"].ndim
     return {name: np.moveaxis(v.reshape(-1, *v.shape[axes:]), 0, -1) for name, v in values.items()}
 
 
-def tally(results: Arrays, executed_steps: int) -> dict[str, int]:
+def tally(results: ByName, executed_steps: int) -> dict[str, int]:
     """A tile's counts for the summary, so that a large result is never read back for it."""
     counts = np.bincount(results["regime"].ravel(), minlength=len(REGIME_NAMES))
     return {
@@ -74,7 +69,7 @@ class MemoryStore:
             name: ((*job.grid.axes, *v.dims), np.empty(job.grid.shape + v.shape, v.dtype), v.attrs)
             for name, v in job.variables().items()
         }
-        self._dataset = xr.Dataset(variables, coordinates(job), attrs)
+        self._dataset = xr.Dataset(variables, job.coordinates(), attrs)
 
     def finished(self) -> set[int]:
         return set(self._tallies)

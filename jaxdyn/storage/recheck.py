@@ -11,17 +11,18 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxdyn.arrays import ByName
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.backends.trees import Tree
 from jaxdyn.engine import rounds
-from jaxdyn.engine.grid import Arrays
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.recording import after_steps
 from jaxdyn.engine.tiles import Box
 from jaxdyn.regimes import Regime
 from jaxdyn.storage.ledger import sound_values
 from jaxdyn.storage.memory import in_tile_order
+from jaxdyn.verdicts.closeness import Closeness
 
 SHARE, FEWEST, MOST = 0.01, 256, 4096  # of the finished cells, to recompute
 MOST_BOXES = 32  # read from the store
@@ -32,7 +33,7 @@ SCATTERS = 8  # standard deviations of the twins, beyond which a stored average 
 
 class Sample(NamedTuple):
     position: np.ndarray  # in the grid, flat
-    stored: Arrays
+    stored: ByName
 
 
 def cells_agree(job: Job, runner: Runner, stored: xr.Dataset, finished: Sequence[Box]) -> bool:
@@ -86,7 +87,7 @@ def _extremes(sample: Sample) -> list[int]:
     return found
 
 
-def _differs(job: Job, sample: Sample, fresh: Arrays, drift: np.ndarray | float = 0) -> np.ndarray:
+def _differs(job: Job, sample: Sample, fresh: ByName, drift: np.ndarray | float = 0) -> np.ndarray:
     """Per cell. Verdicts are left out, since another version of jaxdyn may word them otherwise."""
     stored = sample.stored
     differs = (stored["regime"] == Regime.DIVERGED) != (fresh["regime"] == Regime.DIVERGED)
@@ -97,15 +98,15 @@ def _differs(job: Job, sample: Sample, fresh: Arrays, drift: np.ndarray | float 
             # Only one of the two came from a cycle, so the other has a finite run's bias.
             same |= (stored["lyapunov_error"] == 0) != (fresh["lyapunov_error"] == 0)
             # Near a superstable cycle, the exponent is the logarithm of rounding error.
-            turn = np.maximum(stored["period"], job.step_time)
-            same |= np.maximum(old, new) * turn < np.log(job.closeness.near) / 2
+            turn = np.maximum(stored["period"], job.system.step_time)
+            same |= np.maximum(old, new) * turn < np.log(Closeness.of(job.experiment).near) / 2
         differs |= ~trees.per_site(same).all(0)
     return differs
 
 
-def _allowances(job: Job, sample: Sample) -> Arrays:
+def _allowances(job: Job, sample: Sample) -> ByName:
     """How far each variable that is compared may move when a cell settles a round earlier."""
-    stored, closeness = sample.stored, job.closeness
+    stored, closeness = sample.stored, Closeness.of(job.experiment)
     finals = [stored[f"final_{name}"] for name in job.system.names]
     size = np.nanmax(abs(trees.stacked((job.grid.cells(sample.position)[0], finals))), axis=0)
     allowed = {
@@ -114,7 +115,7 @@ def _allowances(job: Job, sample: Sample) -> Arrays:
         if name.startswith(("final_", "mean_", "extinction_time_"))
     }
     exponent, error = (np.nan_to_num(stored[x], neginf=0) for x in ("lyapunov", "lyapunov_error"))
-    slack = np.sqrt(closeness.near) * abs(exponent) + job.settings.tolerance / 10 + error
+    slack = np.sqrt(closeness.near) * abs(exponent) + job.options.tolerance / 10 + error
     return allowed | {"lyapunov": slack}
 
 
@@ -123,14 +124,14 @@ def _follow_a_nudge(job: Job, runner: Runner, cells: np.ndarray) -> tuple[np.nda
     state, params = job.grid.cells(cells)
     twin, peak = state, abs(trees.stacked(state))
     parted, drift, step = np.zeros(len(cells), bool), np.zeros(len(cells)), 0
-    while step < job.total and not parted.all():
+    while step < job.options.total_steps and not parted.all():
         # Nudged again at each stage, since a calm stretch of the orbit would wipe a nudge out.
-        steps = min(max(step // 4, 8), job.total - step)
+        steps = min(max(step // 4, 8), job.options.total_steps - step)
         state = after_steps(job.system, runner, state, params, steps)
         twin = after_steps(job.system, runner, _nudged(job, twin, step), params, steps)
         gap = np.nan_to_num(abs(trees.stacked(twin) - trees.stacked(state)), posinf=0)
         peak = np.fmax(peak, abs(trees.stacked(state)))
-        parted |= (gap > job.closeness.near * peak).any(0)
+        parted |= (gap > Closeness.of(job.experiment).near * peak).any(0)
         drift, step = np.maximum(drift, (gap * (peak < 1e15)).max(0)), step + steps
     return parted, drift
 
@@ -151,5 +152,5 @@ def _are_outliers(job: Job, runner: Runner, sample: Sample) -> np.ndarray:
 
 
 def _nudged(job: Job, values: Tree, seed: int) -> Tree:
-    random, nudge = np.random.default_rng(seed), 10 * job.closeness.rounding
+    random, nudge = np.random.default_rng(seed), 10 * Closeness.of(job.experiment).rounding
     return jax.tree.map(lambda x: x * (1 + nudge * random.uniform(-1, 1, x.shape)), values)

@@ -19,7 +19,7 @@ from jaxdyn.regimes import Regime
 from jaxdyn.storage import atomic, checkpoints, files, paths
 from jaxdyn.storage.formats import zarr as zarr_format
 from jaxdyn.storage.ledger import Ledger, sound_values
-from jaxdyn.storage.memory import coordinates, in_grid_order, in_tile_order, tally, totals
+from jaxdyn.storage.memory import in_grid_order, in_tile_order, tally, totals
 from jaxdyn.storage.paths import WORK
 from jaxdyn.storage.provenance import STEPS_SO_FAR, is_finished, without_totals
 
@@ -132,7 +132,7 @@ class DiskStore:
 def _lay_out(folder: Path, job: Job, tiling: Tiling, attrs: dict[str, Any], portable: bool) -> None:
     """A `portable` store has names that suit any disk; otherwise, they need only suit this one."""
     folder.mkdir()
-    axes, variables, renamed = coordinates(job), job.variables(), {}
+    axes, variables, renamed = job.coordinates(), job.variables(), {}
     if portable or zarr_format.is_case_blind(folder):
         renamed = zarr_format.aliases([*axes, *variables])
 

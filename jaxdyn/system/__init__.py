@@ -1,7 +1,7 @@
 """A model as pure functions of one cell: its smooth rule, its step, and what is observed."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any
@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn.model import Model, Params, State
+from jaxdyn.arrays import Array, Params, Shape, State
+from jaxdyn.model import Model
 from jaxdyn.system.equations import Equations
 from jaxdyn.system.fingerprint import Fingerprint
 from jaxdyn.system.traces import Traces
 
 DT = "_dt"  # a flow's step travels with the parameters, so changing it compiles nothing
-Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,14 @@ class System:
         return sum(map(math.prod, self.shapes))
 
     @property
+    def step_time(self) -> float:
+        return self.model.dt or 1.0
+
+    @property
+    def time_unit(self) -> str:
+        return "time" if self.model.is_flow else "step"
+
+    @property
     def variable_of(self) -> np.ndarray:
         """For each number of the flattened state, the index of its variable."""
         return np.repeat(np.arange(len(self.shapes)), list(map(math.prod, self.shapes)))
@@ -90,7 +98,7 @@ class System:
             return self.rule(state, params)
         dt = params[DT]
 
-        def moved(velocity: Any, time: jax.Array) -> State:
+        def moved(velocity: Sequence[Array], time: Array) -> State:
             return tuple(x + time * v for x, v in zip(state, velocity, strict=True))
 
         k1 = self.rule(state, params)
@@ -118,7 +126,7 @@ class System:
             new[name] = jax.lax.select(gone, zero, new[name])
         return tuple(new.values())
 
-    def observe(self, state: State, params: Params) -> dict[str, jax.Array]:
+    def observe(self, state: State, params: Params) -> dict[str, Array]:
         """Every state variable and observable, by name."""
         observables = self._equations_for(state).observables(state, self._own(params))
         return dict(zip(self.names, state, strict=True)) | observables

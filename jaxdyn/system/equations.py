@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxdyn.arrays import Params, State
 from jaxdyn.errors import InputError
 from jaxdyn.host import on_host
 from jaxdyn.mistakes import explained
-from jaxdyn.model import Model, Params, State, Values
+from jaxdyn.model import Model, Values
 
 
 @dataclass(frozen=True, eq=False)

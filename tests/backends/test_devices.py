@@ -15,11 +15,14 @@ from helpers import regime, run, sweep
 from pytest import approx
 
 import jaxdyn as jd
-from jaxdyn.backends import devices, programs, runner
-from jaxdyn.backends.loops import Loop
+from jaxdyn.backends import devices, runner
+from jaxdyn.backends.gpu import static_program
+from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.grid import Grid
 from jaxdyn.engine.recording import recorder
+from jaxdyn.measures.exponents import Tangents
+from jaxdyn.options import MEASURES
 from jaxdyn.system import System
 
 PLANE = {"alpha": np.linspace(0.5, 4, 24), "beta": np.linspace(0, 1, 8)}
@@ -92,20 +95,23 @@ def assert_fit_for_a_gpu(function, *arguments):
 def test_every_kernel_lowers_for_cuda(monkeypatch, precision):
     calls, real_run = {}, Runner.run
 
-    def note(self, loop, carry, fixed, *counts):
+    def note(self, loop, carry, fixed, *counts, **named):
         calls[loop, jax.tree.structure(carry)] = carry, fixed
-        return real_run(self, loop, carry, fixed, *counts)
+        return real_run(self, loop, carry, fixed, *counts, **named)
 
     monkeypatch.setattr(Runner, "run", note)
     short = {"transient": 1100, "steps": 64}
-    sweep("zombies", PLANE, **short)
+    sweep("zombies", PLANE, measures=MEASURES, **short)
     sweep("rossler", {"c": [2.5]}, spectrum=True, **short)
     sweep("zombies-lattice", spectrum=True, **short)
     jd.fixed_points("zombies")
     assert {type(loop) for loop, _ in calls} == set(Loop.__subclasses__())
     for (loop, structure), arguments in list(calls.items()):
-        if hasattr(loop, "careful") and loop.system.size == 2:
-            calls[replace(loop, careful=True), structure] = arguments
+        if loop.system.size == 2 and hasattr(loop, "guarded"):
+            calls[replace(loop, guarded=True), structure] = arguments
+        elif loop.system.size == 2 and Tangents() in getattr(loop, "accumulators", ()):
+            guarded = [Tangents(True) if a == Tangents() else a for a in loop.accumulators]
+            calls[replace(loop, accumulators=tuple(guarded)), structure] = arguments
 
     def abstract(leaf):
         return jax.ShapeDtypeStruct(
@@ -116,7 +122,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch, precision):
         for (loop, _), arguments in calls.items():
             loop = replace(loop, system=System.of(loop.system.model, precision))
             assert_fit_for_a_gpu(
-                programs.static_program(loop, 1024, 32, 2), *jax.tree.map(abstract, arguments)
+                static_program(loop, 1024, 32, 2), *jax.tree.map(abstract, arguments)
             )
         system = System.of(jd.models.get("lorenz"), precision)
         cells = Grid.of(system, {}, {}).cells(np.arange(1))

@@ -10,7 +10,7 @@ from jaxdyn.backends.runner import Runner
 
 @pytest.fixture(autouse=True)
 def nothing_is_computed(monkeypatch):
-    monkeypatch.setattr(Runner, "run", lambda *_: pytest.fail("computing began"))
+    monkeypatch.setattr(Runner, "run", lambda *_, **__: pytest.fail("computing began"))
 
 
 @pytest.mark.parametrize(

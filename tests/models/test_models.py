@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 
 import jaxdyn as jd
-from jaxdyn.backends.programs import compiles_natively
+from jaxdyn.backends.cpu import compiles_natively
 from jaxdyn.engine.grid import Grid
 from jaxdyn.models.predator_prey import GROWTH, RESPONSE
 from jaxdyn.system import System

@@ -106,7 +106,7 @@ def test_a_damaged_checkpoint_is_never_used_and_never_raises(monkeypatch):
     checkpoints.save(file, job, tile, progress := begin(job, tile))
     sound, random = file.read_bytes(), np.random.default_rng(0)
     assert checkpoints.load(file, job, tile) and not checkpoints.load(file, job, range(10, 20))
-    other = type(job)(grid_for("zombies", LINE, {"beta": 0.5}), job.settings)
+    other = type(job)(grid_for("zombies", LINE, {"beta": 0.5}), job.options)
     assert not checkpoints.load(file, other, tile)
     for place in random.integers(len(sound), size=300):
         damaged = bytearray(sound)

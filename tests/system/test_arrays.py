@@ -9,7 +9,7 @@ from pytest import approx
 
 import jaxdyn as jd
 from jaxdyn.backends.lanes import over_cells, over_lanes
-from jaxdyn.kernels import tangents
+from jaxdyn.measures import tangents
 from jaxdyn.system import System
 
 UNIFORM = {"x": 0.5, "y": 0.01}
@@ -73,13 +73,13 @@ def test_the_planets_follow_equations_27_to_33():
 def test_the_largest_exponent_of_a_big_lattice_never_forms_a_jacobian():
     system = System.of(jd.models.get("zombies-lattice:size=32,neighbours=nearest"))
     state, params = (np.ones((32, 32)),) * 2, dict.fromkeys(system.model.params, 0.1)
-    vectors = tangents.Tangents([state], None, None, None)
+    vectors = [state]
 
     def flops(function):
         with jax.enable_x64(True):
             return jax.jit(function).lower(state, params, vectors).cost_analysis()["flops"]
 
-    with_tangent = flops(lambda s, p, v: tangents.update(system, v, s, p, careful=False))
+    with_tangent = flops(lambda s, p, v: (system.step(s, p), tangents.pushed(system, v, s, p)))
     assert with_tangent < 4 * flops(lambda s, p, v: system.step(s, p))
 
 

@@ -5,8 +5,8 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 
+from jaxdyn.arrays import Shape
 from jaxdyn.engine.tiles import Box, Tiling
-from jaxdyn.system import Shape
 
 SLAB = 2**20  # numbers
 

@@ -1,28 +1,28 @@
-"""Lyapunov exponents: carry tangent vectors along the orbit, and keep them orthonormal.
-
-The method is Benettin, Galgani, Giorgilli and Strelcyn's (1980). A vector costs one
-Jacobian-vector product a step, so no Jacobian is ever formed.
-"""
+"""Tangent vectors of one cell: pushed through a step, and made orthonormal again."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn.model import Params, State
+from jaxdyn.arrays import Array, Params, State
+from jaxdyn.backends.trees import Tree
 from jaxdyn.system import System
 
 # Up to this many vectors are kept as separate arrays, which is faster but slower to compile.
 MOST_SEPARATE = 4
 
+Basis = list[State] | State  # separate vectors, or one state with the vectors on a leading axis
 
-class Tangents(NamedTuple):
-    basis: Any  # a list of vectors shaped like the state, or one state with a leading axis
-    growth: Any  # per vector, the sum of the logarithms of its stretchings
-    collapses: Any  # per vector, how often it was mapped to exactly zero
-    lost: Any  # range or precision ran out between two renormalisations
+
+class Stretch(NamedTuple):
+    """What orthonormalising found, per vector."""
+
+    growth: Array  # the logarithm of the length of what was new in it
+    collapsed: Array  # 1 if that length was exactly zero
+    lost: Array  # it had run out of range or precision
 
 
 def generic_directions(system: System, count: int) -> np.ndarray:
@@ -32,19 +32,16 @@ def generic_directions(system: System, count: int) -> np.ndarray:
     return np.linalg.qr((random + np.eye(*random.shape)).T)[0].T
 
 
-def first_basis(system: System, count: int) -> Any:
+def first_basis(system: System, count: int) -> Basis:
+    if not count:
+        return []
     directions = generic_directions(system, count)
     if count <= MOST_SEPARATE:
         return [system.unflatten(row) for row in directions]
     return tuple(np.moveaxis(part, -1, 0) for part in system.unflatten(directions.T))
 
 
-def strides(count: int) -> tuple[int, ...]:
-    """Steps between renormalisations. A cell that is `lost` at one is run again at the next."""
-    return (256, 16, 1) if count == 1 else (32, 4, 1)
-
-
-def off_singularities(derivative: Callable[[State], Any], state: State) -> Any:
+def off_singularities(derivative: Callable[[State], Tree], state: State) -> Tree:
     """`derivative(state)`; where that is not finite, its value just beside the state's zeros.
 
     An extinct y has no tangent, but sqrt(y) would turn that 0 into 0 * inf.
@@ -57,42 +54,29 @@ def off_singularities(derivative: Callable[[State], Any], state: State) -> Any:
     )
 
 
-def update(
-    system: System, tangents: Tangents, state: State, params: Params, careful: bool
-) -> tuple[State, Tangents]:
-    """Step the state, and its tangent vectors with it."""
+def pushed(system: System, basis: Basis, state: State, params: Params) -> Basis:
+    """Each vector, times the Jacobian of the step from `state`. XLA computes that step once."""
 
-    def linearised(state: State) -> tuple[State, Any]:
-        def push(vector: State) -> tuple[State, State]:
-            return jax.jvp(lambda state: system.step(state, params), (state,), (vector,))
+    def push(vector: State) -> State:
+        return jax.jvp(lambda state: system.step(state, params), (state,), (vector,))[1]
 
-        if not isinstance(tangents.basis, list):
-            return jax.vmap(push, out_axes=(None, 0))(tangents.basis)
-        pushed = [push(vector) for vector in tangents.basis]
-        return pushed[0][0], [vector for _, vector in pushed]
-
-    new, basis = linearised(state)
-    if careful:
-        basis = off_singularities(lambda state: linearised(state)[1], state)
-    return new, tangents._replace(basis=basis)
+    return list(map(push, basis)) if isinstance(basis, list) else jax.vmap(push)(basis)
 
 
-def renormalise(system: System, tangents: Tangents, state: State) -> Tangents:
+def orthonormalised(system: System, basis: Basis, state: State) -> tuple[Basis, Stretch]:
     """Gram-Schmidt, in element-wise arithmetic so that it vectorises over cells."""
     alive = tuple(
         (variable != 0 if name in system.model.populations else jnp.ones_like(variable, bool))
         for name, variable in zip(system.names, state, strict=True)
     )
-    count = len(tangents.growth)
+    count = len(basis if isinstance(basis, list) else basis[0])
     spares = jax.tree.map(lambda x: jnp.asarray(x, state[0].dtype), first_basis(system, count))
-    orthonormalise = _separate if isinstance(tangents.basis, list) else _stacked
-    basis, (growth, collapsed, lost) = orthonormalise(tangents.basis, spares, alive)
-    return Tangents(
-        basis, tangents.growth + growth, tangents.collapses + collapsed, tangents.lost | lost.any()
-    )
+    if isinstance(basis, list):
+        return _separate(basis, spares, alive)
+    return _stacked(basis, spares, alive)
 
 
-def _separate(vectors: list[State], spares: list[State], alive: State) -> tuple[Any, Any]:
+def _separate(vectors: list[State], spares: list[State], alive: State) -> tuple[Basis, Stretch]:
     basis: list[State] = []
 
     def without_earlier(vector: State) -> State:
@@ -106,11 +90,11 @@ def _separate(vectors: list[State], spares: list[State], alive: State) -> tuple[
         unit, report = _unit(vector, without_earlier if basis else None, spare, alive)
         basis.append(unit)
         reports.append(report)
-    return basis, tuple(map(jnp.stack, zip(*reports, strict=True)))
+    return basis, Stretch(*map(jnp.stack, zip(*reports, strict=True)))
 
 
-def _stacked(vectors: State, spares: State, alive: State) -> tuple[Any, Any]:
-    def next_row(basis: State, row: Any) -> tuple[State, Any]:
+def _stacked(vectors: State, spares: State, alive: State) -> tuple[Basis, Stretch]:
+    def next_row(basis: State, row: tuple[Array, State, State]) -> tuple[State, Stretch]:
         index, vector, spare = row
 
         def without_earlier(vector: State) -> State:
@@ -129,16 +113,19 @@ def _stacked(vectors: State, spares: State, alive: State) -> tuple[Any, Any]:
 
 def _unit(
     vector: State, without_earlier: Callable[[State], State] | None, spare: State, alive: State
-) -> tuple[State, Any]:
-    """The unit vector along what is new in `vector`, and its (growth, collapsed, lost)."""
+) -> tuple[State, Stretch]:
+    """The unit vector along what is new in `vector`; along `spare` if nothing is.
+
+    It is lost if its size is outside (tiny / eps, max * eps), or if under sqrt(eps) of it is new.
+    """
     limits = jnp.finfo(vector[0].dtype)
-    size = largest(vector)
+    size = max_norm(vector)
     lost = ~((size > limits.tiny / limits.eps) & (size < limits.max * limits.eps))
     if without_earlier:
         # Twice, since once leaves rounding error along the earlier vectors.
         vector = without_earlier(without_earlier(vector))
-        lost |= largest(vector) < size * np.sqrt(limits.eps)
-        size = largest(vector)
+        lost |= max_norm(vector) < size * np.sqrt(limits.eps)
+        size = max_norm(vector)
     collapsed = size == 0
     usable = jnp.isfinite(size) & ~collapsed
     vector = tuple(jnp.where(usable, v / size, s) for v, s in zip(vector, spare, strict=True))
@@ -149,12 +136,12 @@ def _unit(
         for v, s, living in zip(vector, spare, alive, strict=True)
     )
     growth = jnp.log(jnp.where(collapsed, 1, size * length))
-    return unit, (growth, collapsed.astype(growth.dtype), lost)
+    return unit, Stretch(growth, collapsed.astype(growth.dtype), lost)
 
 
 def dot(first: State, second: State) -> jax.Array:
     return jax.tree.reduce(jnp.add, [jnp.sum(a * b) for a, b in zip(first, second, strict=True)])
 
 
-def largest(vector: State) -> jax.Array:
+def max_norm(vector: State) -> jax.Array:
     return jax.tree.reduce(jnp.maximum, [jnp.max(jnp.abs(part)) for part in vector])

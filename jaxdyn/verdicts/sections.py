@@ -1,47 +1,58 @@
 """Limit cycles of a flow: watch it cross a Poincaré section laid through its present state."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxdyn.backends.loops import Loop
+from jaxdyn.arrays import Array, Params, State
+from jaxdyn.backends.loop import Loop
 from jaxdyn.system import DT
 
 
 class Section(NamedTuple):
-    params: Any
-    origin: Any
-    normal: Any
-    floor: Any  # per variable, a distance too small to count
+    """The hyperplane through `origin` that is orthogonal to `normal`."""
+
+    params: Params
+    origin: State
+    normal: State
+    floor: State  # per variable, a distance too small to count
 
 
 class Returns(NamedTuple):
-    state: Any
-    extent: Any  # per variable, the furthest that it has been from the origin
-    steps: Any
-    crossings: Any  # since the last return to the origin
-    lap: Any  # crossings per return; 0 until the first
-    returns: Any
-    last_return: Any  # in steps, with the fraction
-    missed: Any  # a return was due and did not come, as on a torus or in chaos
+    state: State
+    extent: State  # per variable, the furthest that it has been from the origin
+    steps: Array
+    crossings: Array  # since the last return to the origin
+    lap: Array  # crossings per return; 0 until the first
+    returns: Array
+    last_return: Array  # in steps, with the fraction
+    missed: Array  # a return was due and did not come, as on a torus or in chaos
 
 
 @dataclass(frozen=True)
-class WatchSection(Loop):
+class WatchSection(Loop[Returns, Section]):
+    """A step crosses if its height along the normal goes from below 0 to 0 or above.
+
+    The crossing is placed on the cubic Hermite interpolant of that step. It is a return if
+    |x_i - origin_i| <= tolerance * extent_i + floor_i for every variable i.
+    """
+
     tolerance: float
 
     def update(self, seen: Returns, section: Section) -> Returns:
         system, params = self.system, section.params
         before, after = seen.state, system.step(seen.state, params)
-        slopes = [[params[DT] * v for v in system.rule(end, params)] for end in (before, after)]
+        slopes = [
+            tuple(params[DT] * v for v in system.rule(end, params)) for end in (before, after)
+        ]
 
-        def along_normal(vector: Any) -> jax.Array:
+        def along_normal(vector: State) -> jax.Array:
             parts = [jnp.sum(n * v) for n, v in zip(section.normal, vector, strict=True)]
             return jax.tree.reduce(jnp.add, parts)
 
-        def offset(state: Any) -> Any:
+        def offset(state: State) -> State:
             return jax.tree.map(jnp.subtract, state, section.origin)
 
         heights = along_normal(offset(before)), along_normal(offset(after))
@@ -65,22 +76,22 @@ class WatchSection(Loop):
         due = crossed & (crossings == seen.lap)
         back = (due | crossed & (seen.lap == 0)) & _within(offset(tuple(point)), allowed)
         return Returns(
-            after,
-            extent,
-            seen.steps + 1,
-            jnp.where(back, 0, crossings),
-            jnp.where(back, crossings, seen.lap),
-            jnp.where(back, seen.returns + 1, seen.returns),
-            jnp.where(back, seen.steps + fraction, seen.last_return),
-            seen.missed | due & ~back,
+            state=after,
+            extent=extent,
+            steps=seen.steps + 1,
+            crossings=jnp.where(back, 0, crossings),
+            lap=jnp.where(back, crossings, seen.lap),
+            returns=jnp.where(back, seen.returns + 1, seen.returns),
+            last_return=jnp.where(back, seen.steps + fraction, seen.last_return),
+            missed=seen.missed | due & ~back,
         )
 
 
-def _hermite(t: jax.Array, start: Any, end: Any, start_slope: Any, end_slope: Any) -> jax.Array:
+def _hermite(t: jax.Array, start: Array, end: Array, start_slope: Array, end_slope: Array) -> Array:
     rise = end - start
     return start + t * (rise + (1 - t) * ((1 - t) * (start_slope - rise) + t * (rise - end_slope)))
 
 
-def _within(gaps: Any, allowed: Any) -> jax.Array:
-    parts = [jnp.all(abs(gap) <= most) for gap, most in zip(gaps, allowed, strict=True)]
+def _within(gaps: State, allowed: list[Array]) -> jax.Array:
+    parts = [jnp.all(jnp.abs(gap) <= most) for gap, most in zip(gaps, allowed, strict=True)]
     return jax.tree.reduce(jnp.logical_and, parts)

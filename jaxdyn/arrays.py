@@ -1,0 +1,20 @@
+"""Names for the kinds of array that pass between the layers.
+
+A kernel is written for one cell. On the host, the same fields hold many cells, on their last axis.
+"""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+
+Shape = tuple[int, ...]
+
+PerCell = np.ndarray  # on the host, with cells on the last axis
+Mask = np.ndarray  # one boolean per cell
+ByName = dict[str, PerCell]
+States = tuple[PerCell, ...]  # one array per state variable
+
+Array = jax.Array | np.ndarray  # one cell's inside a kernel, and per cell outside
+State = tuple[Array, ...]  # one array per state variable; also a tangent vector
+Params = Mapping[str, Array]

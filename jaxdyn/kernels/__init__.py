@@ -1,1 +1,0 @@
-"""Pure JAX for one cell: no I/O and no threads."""

@@ -1,0 +1,70 @@
+"""The main loop of a sweep: step one cell, and update whatever the measures accumulate."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from jaxdyn.arrays import Array, Params, State
+from jaxdyn.backends.loop import Loop
+from jaxdyn.system import System
+
+Carry = TypeVar("Carry")
+
+
+class Step(NamedTuple):
+    """One step of one cell."""
+
+    system: System
+    params: Params
+    before: State
+    after: State
+    values: Mapping[str, Array]  # of every state variable and observable, after the step
+
+    @classmethod
+    def taken(cls, system: System, state: State, params: Params) -> "Step":
+        after = system.step(state, params)
+        return cls(system, params, state, after, system.observe(after, params))
+
+
+@dataclass(frozen=True)
+class Accumulator(Generic[Carry]):
+    """Something that the loop carries from step to step, in pure JAX for one cell.
+
+    Equal accumulators are carried once, however many measures ask for them.
+    """
+
+    def update(self, carry: Carry, step: Step) -> Carry:
+        raise NotImplementedError
+
+    def fold(self, carry: Carry, system: System, state: State) -> Carry:
+        """Work that is needed only every few steps, and at the end of a round."""
+        return carry
+
+
+Carried = dict[Accumulator[Any], Any]  # each accumulator's carry, on the host
+Carries = tuple[Any, ...]  # the same inside a loop, in the order of its accumulators
+
+
+def updated(accumulators: tuple[Accumulator[Any], ...], carries: Carries, step: Step) -> Carries:
+    return tuple(
+        each.update(carry, step) for each, carry in zip(accumulators, carries, strict=True)
+    )
+
+
+class Run(NamedTuple):
+    state: State
+    carries: Carries = ()
+
+
+@dataclass(frozen=True)
+class Advance(Loop[Run, Params]):
+    hot = True
+    accumulators: tuple[Accumulator[Any], ...] = ()
+
+    def update(self, run: Run, params: Params) -> Run:
+        step = Step.taken(self.system, run.state, params)
+        return Run(step.after, updated(self.accumulators, run.carries, step))
+
+    def fold(self, run: Run) -> Run:
+        pairs = zip(self.accumulators, run.carries, strict=True)
+        return Run(run.state, tuple(each.fold(c, self.system, run.state) for each, c in pairs))

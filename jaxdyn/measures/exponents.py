@@ -1,0 +1,214 @@
+"""Lyapunov exponents, their error, and the Kaplan-Yorke dimension.
+
+The method is Benettin, Galgani, Giorgilli and Strelcyn's (1980): carry tangent vectors along the
+orbit, keep them orthonormal, and average the logarithms of their stretchings. A vector costs one
+Jacobian-vector product a step, so no Jacobian is ever formed.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdyn.arrays import Array, ByName, Mask, PerCell, State, States
+from jaxdyn.measures import tangents
+from jaxdyn.measures.advance import Accumulator, Carried, Step
+from jaxdyn.measures.measure import Cycle, Measure, Repeat, Round, Variable, Verdict
+from jaxdyn.measures.tangents import Basis
+from jaxdyn.regimes import Regime
+from jaxdyn.system import System
+
+WARM_UP = 512  # last steps of the transient, in which tangents find their directions
+SEGMENTS = 16  # of the measured steps, whose scatter gives the exponent's error
+GUARDED = 3  # the level of care that also copes with derivatives that are not finite
+
+
+class Stretching(NamedTuple):
+    """One round's tangent vectors."""
+
+    basis: Basis
+    growth: Array  # per vector, the sum of the logarithms of its stretchings
+    collapses: Array  # per vector, how often it was mapped to exactly zero
+    lost: Array  # range or precision ran out between two renormalisations
+
+
+@dataclass(frozen=True)
+class Tangents(Accumulator[Stretching]):
+    guarded: bool = False
+
+    def update(self, vectors: Stretching, step: Step) -> Stretching:
+        def pushed_from(state: State) -> Basis:
+            return tangents.pushed(step.system, vectors.basis, state, step.params)
+
+        if self.guarded:
+            return vectors._replace(basis=tangents.off_singularities(pushed_from, step.before))
+        return vectors._replace(basis=pushed_from(step.before))
+
+    def fold(self, vectors: Stretching, system: System, state: State) -> Stretching:
+        basis, found = tangents.orthonormalised(system, vectors.basis, state)
+        return Stretching(
+            basis=basis,
+            growth=vectors.growth + found.growth,
+            collapses=vectors.collapses + found.collapsed,
+            lost=vectors.lost | found.lost.any(),
+        )
+
+
+class Growth(NamedTuple):
+    """The whole run's."""
+
+    basis: Basis
+    total: PerCell  # per exponent
+    collapses: PerCell  # per exponent
+    segment: PerCell  # of the first vector, in the segment under way
+    squares: PerCell  # the sum over finished segments of growth^2 / length
+    of_cycle: PerCell | None = None  # the exponents of the cycle that the cell ended on
+
+
+class Estimate(NamedTuple):
+    exponents: PerCell  # descending; one row of NaN if they are switched off
+    error: PerCell  # the standard error of the first
+
+
+class Exponents(Measure[Growth]):
+    """Vectors are renormalised rarely. A cell that loses them repeats its round with more care."""
+
+    @cached_property
+    def count(self) -> int:
+        return self.options.exponent_count(self.system.size)
+
+    def variables(self) -> dict[str, Variable]:
+        found = {
+            "lyapunov": Variable.number(f"largest Lyapunov exponent, per {self.system.time_unit}"),
+            "lyapunov_error": Variable.number("standard error of the exponent"),
+        }
+        if self.options.spectrum:
+            spectrum = Variable.number("Lyapunov exponents")
+            found["spectrum"] = spectrum._replace(dims=("exponent",), shape=(self.count,))
+            found["kaplan_yorke"] = Variable.number("Kaplan-Yorke dimension")
+        return found
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return {"exponent": np.arange(self.count)} if self.options.spectrum else {}
+
+    def extra_states(self) -> int:
+        return self.count
+
+    def warm_up(self) -> int:
+        return WARM_UP if self.count else 0
+
+    def round_ends(self) -> list[int]:
+        """The ends of the segments."""
+        transient, steps = self.options.transient, self.options.steps
+        segments = min(SEGMENTS, max(2, steps // 64), steps) if self.count else 0
+        return [transient + steps * (i + 1) // segments for i in range(segments)]
+
+    def start(self, state: States) -> Growth:
+        def in_every_cell(value: np.ndarray) -> PerCell:
+            return np.broadcast_to(value[..., None], (*value.shape, state[0].shape[-1]))
+
+        basis = jax.tree.map(in_every_cell, tangents.first_basis(self.system, self.count))
+        each, one = in_every_cell(np.zeros(self.count)), in_every_cell(np.zeros(()))
+        return Growth(basis, total=each, collapses=each, segment=one, squares=one)
+
+    def accumulators(self, totals: Growth, round: Round) -> Carried:
+        if not self.count:
+            return {}
+        zeros, never = np.zeros(totals.total.shape), np.zeros(totals.segment.shape, bool)
+        first = Stretching(totals.basis, growth=zeros, collapses=zeros, lost=never)
+        return {_tangents(round): first}
+
+    def fold_every(self, round: Round) -> int:
+        if not self.count:
+            return super().fold_every(round)
+        return ((256, 16, 1, 1) if self.count == 1 else (32, 4, 1, 1))[round.care]
+
+    def merged(self, totals: Growth, carried: Carried, state: States, round: Round) -> Growth:
+        if not self.count:
+            return totals
+        vectors = carried[_tangents(round)]
+        if round.start < self.options.transient:
+            return totals._replace(basis=vectors.basis)
+        segment, squares = totals.segment + vectors.growth[0], totals.squares
+        ends = [self.options.transient, *self.round_ends()]
+        if round.end in ends:
+            length = round.end - ends[ends.index(round.end) - 1]
+            segment, squares = np.zeros(segment.shape), squares + segment**2 / length
+        total, collapses = totals.total + vectors.growth, totals.collapses + vectors.collapses
+        return Growth(vectors.basis, total, collapses, segment, squares)
+
+    def repeat(self, carried: Carried, state: States, round: Round) -> Repeat | None:
+        if not self.count or round.care == GUARDED:
+            return None
+        vectors, care = carried[_tangents(round)], round.care + 1
+        failed = ~np.isfinite(vectors.growth).all(0) if care == GUARDED else vectors.lost
+        return Repeat(failed, round._replace(care=care))
+
+    def turn_accumulators(self, totals: Growth) -> Carried:
+        return {}  # a cycle comes with its multipliers
+
+    def is_known_from(self, cycle: Cycle) -> Mask:
+        return ~np.isnan(cycle.exponents[: self.count]).any(0)
+
+    def on_cycle(self, totals: Growth, cycle: Cycle) -> Growth:
+        return totals._replace(of_cycle=cycle.exponents)
+
+    def estimate(self, totals: Growth, dimension: PerCell) -> Estimate:
+        """From the cycle's multipliers where there are any, and otherwise from the tangents."""
+        found = self._from_tangents(totals, dimension)
+        if totals.of_cycle is None:
+            return found
+        missing = np.isnan(totals.of_cycle)
+        return Estimate(
+            np.where(missing, found.exponents, totals.of_cycle),
+            np.where(missing[0], found.error, 0),
+        )
+
+    def _from_tangents(self, totals: Growth, dimension: PerCell) -> Estimate:
+        """With growth g_i in segment i of length n_i, over N steps and k segments:
+
+        exponent = sum(g_i) / N,  error^2 = sum(n_i (g_i / n_i - exponent)^2) / ((k - 1) N).
+        """
+        steps, step_time = self.options.steps, self.system.step_time
+        if not self.count:
+            return Estimate(np.full((1, len(totals.segment)), np.nan), totals.segment + np.nan)
+        # A zero derivative met once or twice is an accident of the start; more often, the orbit's.
+        exponents = np.where(totals.collapses > 2, -np.inf, totals.total / steps)
+        exponents = np.where(np.arange(self.count)[:, None] < dimension, exponents, -np.inf)
+        scatter = np.maximum(totals.squares - totals.total[0] ** 2 / steps, 0)
+        error = np.sqrt(scatter / (len(self.round_ends()) - 1) / steps)
+        return Estimate(-np.sort(-exponents, axis=0) / step_time, error / step_time)
+
+    def report(self, totals: Growth, verdict: Verdict) -> ByName:
+        if not self.count:
+            return {}
+        exponents, error = self.estimate(totals, verdict.dimension)
+        extinct = verdict.regime == Regime.EXTINCT
+        exponents = np.where(extinct, np.nan, exponents)
+        found = {"lyapunov": exponents[0], "lyapunov_error": np.where(extinct, np.nan, error)}
+        if self.options.spectrum:
+            on_map_cycle = (verdict.period > 0) & (not self.system.model.is_flow)
+            is_points = (verdict.regime == Regime.FIXED_POINT) | on_map_cycle
+            dimension = kaplan_yorke(exponents, self.options.tolerance, self.system.size)
+            found |= {"spectrum": exponents, "kaplan_yorke": np.where(is_points, 0, dimension)}
+        return found
+
+
+def _tangents(round: Round) -> Tangents:
+    return Tangents(guarded=round.care == GUARDED)
+
+
+def kaplan_yorke(exponents: PerCell, tolerance: float, size: int) -> PerCell:
+    """j + (l_1 + ... + l_j) / |l_(j+1)|, for the largest j that keeps that sum at 0 or above.
+
+    NaN if that takes more exponents than were computed.
+    """
+    exponents = np.where(abs(exponents) <= tolerance, 0, exponents)
+    sums = np.cumsum(exponents, axis=0)
+    whole = (sums >= 0).sum(0)
+    cell, count = np.arange(len(whole)), len(exponents)
+    spare = np.where(whole > 0, sums[whole - 1, cell], 0)
+    dimension = whole + spare / abs(exponents[np.minimum(whole, count - 1), cell])
+    return np.where(whole < count, dimension, size if count == size else np.nan)

@@ -1,0 +1,128 @@
+"""Which populations died out, and when."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdyn.arrays import Array, ByName, Mask, PerCell, States
+from jaxdyn.backends import trees
+from jaxdyn.measures.advance import Accumulator, Carried, Step
+from jaxdyn.measures.means import Sum
+from jaxdyn.measures.measure import Cycle, Measure, Repeat, Round, Variable, Verdict
+
+HELD = 2  # steps in a row at zero, which show that a step takes zero to zero
+
+
+@dataclass(frozen=True)
+class ZeroStreak(Accumulator[Array]):
+    """Per site, for how many steps in a row it has been zero."""
+
+    name: str
+
+    def update(self, streak: Array, step: Step) -> Array:
+        return jnp.where(step.values[self.name] == 0, streak + 1, 0)
+
+
+@dataclass(frozen=True)
+class Absences(Accumulator[Array]):
+    """At how many steps it was zero at every site."""
+
+    name: str
+
+    def update(self, count: Array, step: Step) -> Array:
+        return count + jnp.all(step.values[self.name] == 0).astype(count.dtype)
+
+
+class Extinction(Measure[ByName]):
+    """The totals are each population's streak of zeros.
+
+    Unless a round is watchful, it keeps only a population's sum, which is 0 just if it stayed 0.
+    If that is not so and yet it ends at 0, it died in the round, which is repeated to see when.
+    """
+
+    whole_run = True
+
+    @property
+    def populations(self) -> tuple[str, ...]:
+        return self.system.model.populations
+
+    def variables(self) -> dict[str, Variable]:
+        found = {}
+        for name in self.populations:
+            found[f"extinct_{name}"] = Variable.flag(f"{name} is extinct")
+            meaning = f"{self.system.time_unit} at which {name} died out"
+            found[f"extinction_time_{name}"] = Variable.number(meaning)
+        return found
+
+    def start(self, state: States) -> ByName:
+        named = dict(zip(self.system.names, state, strict=True))
+        return {name: (named[name] == 0).astype(float) for name in self.populations}
+
+    def accumulators(self, streaks: ByName, round: Round) -> Carried:
+        kind = ZeroStreak if round.watchful else Sum
+        return {kind(name): np.zeros(streaks[name].shape) for name in self.populations}
+
+    def merged(self, streaks: ByName, carried: Carried, state: States, round: Round) -> ByName:
+        found = {}
+        for name, before in streaks.items():
+            if round.watchful:
+                latest = carried[ZeroStreak(name)]
+            else:
+                latest = (carried[Sum(name)] == 0) * float(round.steps)
+            found[name] = latest + (latest == round.steps) * before
+        return found
+
+    def repeat(self, carried: Carried, state: States, round: Round) -> Repeat | None:
+        if round.watchful or not self.populations:
+            return None
+        named = dict(zip(self.system.names, state, strict=True))
+        died = [
+            trees.at_every_site(named[name] == 0) & ~trees.at_every_site(carried[Sum(name)] == 0)
+            for name in self.populations
+        ]
+        return Repeat(np.any(died, axis=0), round._replace(watchful=True))
+
+    def has_ended(self, streaks: ByName) -> Mask | bool:
+        """The whole state is populations, and a step has taken zero to zero."""
+        if len(streaks) < len(self.system.names):
+            return False
+        return np.all([trees.at_every_site(n >= HELD) for n in streaks.values()], axis=0)
+
+    def turn_accumulators(self, streaks: ByName) -> Carried:
+        return {Absences(name): np.zeros(streaks[name].shape[-1]) for name in self.populations}
+
+    def is_known_from(self, cycle: Cycle) -> Mask:
+        """Not if a population comes and goes within the turn."""
+        absences = [cycle.over_turn[Absences(name)] for name in self.populations]
+        return np.all([(count == 0) | (count == cycle.period) for count in absences], axis=0)
+
+    def on_cycle(self, streaks: ByName, cycle: Cycle) -> ByName:
+        return {
+            name: streak + cycle.steps_left * (cycle.over_turn[Absences(name)] > 0)
+            for name, streak in streaks.items()
+        }
+
+    def report(self, streaks: ByName, verdict: Verdict) -> ByName:
+        found = {}
+        for name, streak in streaks.items():
+            steps = trees.per_site(streak).min(0)
+            time = (self.options.total_steps - steps + 1) * self.system.step_time
+            found[f"extinct_{name}"] = steps > 0
+            found[f"extinction_time_{name}"] = np.where(steps > 0, time, np.nan)
+        return found
+
+    # What the verdict asks.
+
+    def all_dead(self, streaks: ByName) -> Mask:
+        """There are populations, and all are zero now."""
+        dead = [trees.at_every_site(streak > 0) for streak in streaks.values()]
+        return np.all(dead, axis=0) & bool(dead)
+
+    def all_dead_throughout(self, over_turn: Carried, period: PerCell) -> Mask:
+        dead = [over_turn[Absences(name)] == period for name in self.populations]
+        return np.all(dead, axis=0) & bool(dead)
+
+    def living_dimension(self, streaks: ByName) -> PerCell:
+        held = sum(trees.per_site(streak >= HELD).sum(0) for streak in streaks.values())
+        return np.asarray(self.system.size - held)

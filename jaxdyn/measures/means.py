@@ -1,0 +1,48 @@
+"""The mean of each variable and observable over the measured steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxdyn.arrays import Array, ByName, States
+from jaxdyn.measures.advance import Accumulator, Carried, Step
+from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
+
+
+@dataclass(frozen=True)
+class Sum(Accumulator[Array]):
+    name: str
+
+    def update(self, total: Array, step: Step) -> Array:
+        return total + step.values[self.name]
+
+
+class Means(Measure[ByName]):
+    """The totals are sums. Each round adds up from zero, so float32 keeps its digits."""
+
+    def variables(self) -> dict[str, Variable]:
+        return {
+            f"mean_{name}": Variable.per_site(f"mean {name}", self.system, name)
+            for name in self.system.observed
+        }
+
+    def start(self, state: States) -> ByName:
+        return self.filled(0.0, state)
+
+    def accumulators(self, totals: ByName, round: Round) -> Carried:
+        return self.turn_accumulators(totals)
+
+    def merged(self, totals: ByName, carried: Carried, state: States, round: Round) -> ByName:
+        return {name: total + carried[Sum(name)] for name, total in totals.items()}
+
+    def turn_accumulators(self, totals: ByName) -> Carried:
+        return {Sum(name): np.zeros(totals[name].shape) for name in self.system.observed}
+
+    def on_cycle(self, totals: ByName, cycle: Cycle) -> ByName:
+        return {
+            name: total + cycle.turns * cycle.over_turn[Sum(name)] + cycle.over_extra[Sum(name)]
+            for name, total in totals.items()
+        }
+
+    def report(self, totals: ByName, verdict: Verdict) -> ByName:
+        return {f"mean_{name}": total / self.options.steps for name, total in totals.items()}

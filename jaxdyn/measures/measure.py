@@ -1,0 +1,173 @@
+"""What a measure is. docs/architecture.md works through one."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxdyn.arrays import ByName, Mask, PerCell, Shape, States
+from jaxdyn.backends.runner import NEVER
+from jaxdyn.measures.advance import Carried
+from jaxdyn.options import Options
+from jaxdyn.system import System, site_dims
+
+Totals = TypeVar("Totals")  # what a measure keeps between rounds: any tree of per-cell arrays
+
+
+class Variable(NamedTuple):
+    """One variable of the result; `dims` and `shape` are those beyond the grid's."""
+
+    attrs: dict[str, Any]
+    dtype: str = "float64"
+    fill: float = math.nan  # also what a diverged cell keeps
+    dims: tuple[str, ...] = ()
+    shape: Shape = ()
+    about: str = ""  # the state variable or observable that it is a statistic of
+
+    @classmethod
+    def number(cls, meaning: str) -> "Variable":
+        return cls({"long_name": meaning})
+
+    @classmethod
+    def flag(cls, meaning: str) -> "Variable":
+        return cls({"long_name": meaning}, dtype="bool", fill=False)
+
+    @classmethod
+    def per_site(cls, meaning: str, system: System, name: str) -> "Variable":
+        """Shaped like the state variable or observable `name`."""
+        shape = system.observed[name]
+        return cls({"long_name": meaning}, dims=site_dims(name, shape), shape=shape, about=name)
+
+
+class Cells(NamedTuple):
+    """Cells in flight. No array of theirs is changed in place."""
+
+    position: PerCell  # in the grid, flat
+    params: ByName
+    state: States
+    totals: dict[str, Any]  # by measure
+
+
+class Round(NamedTuple):
+    """Steps that run as one loop. It lies wholly in the transient, or wholly after it."""
+
+    start: int
+    end: int
+    watchful: bool  # look out at every step for rare events, such as deaths
+    care: int = 0  # how often it has been repeated because numbers ran out of range
+
+    @property
+    def steps(self) -> int:
+        return self.end - self.start
+
+
+class Repeat(NamedTuple):
+    """Cells for which a shortcut failed, and the slower round to run them through instead."""
+
+    cells: Mask
+    round: Round
+
+
+class Cycle(NamedTuple):
+    """A cycle that cells are on. The measured steps to come are `turns` of it, and `extra` more."""
+
+    period: PerCell  # in steps
+    turns: PerCell
+    extra: PerCell
+    over_turn: Carried  # what the measures' `turn_accumulators` gathered in one turn
+    over_extra: Carried  # and in the extra steps, at the phases where they will fall
+    steps_left: int  # in the run, measured or not
+    exponents: PerCell  # from the multipliers, descending; NaN where they give none
+    repeats: Mask  # the state comes back to within rounding, and is not merely near the cycle
+
+
+class Verdict(NamedTuple):
+    regime: PerCell
+    period: PerCell  # in steps, or for a flow in time; 0 if there is none
+    dimension: PerCell  # of the state space, less the populations that are held at zero
+
+
+@dataclass(frozen=True)
+class Measure(Generic[Totals]):
+    """One quantity, from the first step to the result. Its methods run on the host, in NumPy."""
+
+    system: System
+    options: Options
+
+    # By default, a measure sees the measured steps alone.
+    whole_run: ClassVar[bool] = False  # it sees the transient too
+
+    # Every measure has these.
+
+    def variables(self) -> dict[str, Variable]:
+        raise NotImplementedError
+
+    def start(self, state: States) -> Totals:
+        raise NotImplementedError
+
+    def accumulators(self, totals: Totals, round: Round) -> Carried:
+        """What the loop is to carry through this round, each with its first value."""
+        raise NotImplementedError
+
+    def merged(self, totals: Totals, carried: Carried, state: States, round: Round) -> Totals:
+        """The totals after a round, which ended at `state`."""
+        raise NotImplementedError
+
+    def turn_accumulators(self, totals: Totals) -> Carried:
+        """What to carry once round a cycle, for `on_cycle`."""
+        raise NotImplementedError
+
+    def on_cycle(self, totals: Totals, cycle: Cycle) -> Totals:
+        """The totals at the end of the run, if it stays on `cycle`."""
+        raise NotImplementedError
+
+    def report(self, totals: Totals, verdict: Verdict) -> ByName:
+        """The values of its variables."""
+        raise NotImplementedError
+
+    # The rest are for measures that need more.
+
+    def is_known_from(self, cycle: Cycle) -> Mask | bool:
+        """False keeps a cell running, where one turn cannot tell what the full run would give."""
+        return True
+
+    def has_ended(self, totals: Totals) -> Mask | bool:
+        """True where nothing more can happen to a cell, so that no round is worth repeating."""
+        return False
+
+    def repeat(self, carried: Carried, state: States, round: Round) -> Repeat | None:
+        return None
+
+    def fold_every(self, round: Round) -> int:
+        """The most steps that its accumulators can go between folds."""
+        return NEVER
+
+    def warm_up(self) -> int:
+        """How many of the transient's last steps it needs to see."""
+        return 0
+
+    def round_ends(self) -> list[int]:
+        """Steps at which a round must end."""
+        return []
+
+    def extra_states(self) -> int:
+        """How many times it multiplies the cost of a step, beyond a few operations."""
+        return 0
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """Of any dimension of its own."""
+        return {}
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.lower()
+
+    def totals_of(self, cells: Cells) -> Totals:
+        return cells.totals[self.name]
+
+    def filled(self, value: float, state: States) -> ByName:
+        """`value` for every state variable and observable, in each of these cells."""
+        count = state[0].shape[-1]
+        observed = self.system.observed.items()
+        return {name: np.broadcast_to(value, (*shape, count)) for name, shape in observed}

@@ -1,0 +1,109 @@
+"""The standard deviation of each variable and observable over the measured steps.
+
+The mean square less the squared mean would lose a small wobble on a large mean. So the loop sums
+deviations from its first value, and rounds are pooled by Chan, Golub and LeVeque's formula (1983).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdyn.arrays import Array, ByName, Mask, PerCell, States
+from jaxdyn.measures.advance import Accumulator, Carried, Step
+from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
+
+
+class ShiftedSums(NamedTuple):
+    origin: Array  # the first value; NaN until there is one
+    linear: Array  # the sum of (value - origin)
+    quadratic: Array  # and of its square
+
+
+@dataclass(frozen=True)
+class Deviations(Accumulator[ShiftedSums]):
+    name: str
+
+    def update(self, sums: ShiftedSums, step: Step) -> ShiftedSums:
+        value = step.values[self.name]
+        origin = jnp.where(jnp.isnan(sums.origin), value, sums.origin)
+        deviation = value - origin
+        return ShiftedSums(origin, sums.linear + deviation, sums.quadratic + deviation**2)
+
+
+class Moments(NamedTuple):
+    size: PerCell  # how many values there have been
+    origin: PerCell  # the first value measured
+    offset: PerCell  # the mean, less the origin
+    squares: PerCell  # the sum of squared deviations from the mean
+
+    def pooled(
+        self, sums: ShiftedSums, steps: PerCell | int, times: PerCell | int = 1
+    ) -> "Moments":
+        """With a stretch of `steps` values added, `times` over.
+
+        For m values so far, n more, and d between their means: squares grow by d^2 m n / (m + n).
+        """
+        first, linear, quadratic = np.asarray(sums, np.float64)
+        added = steps * times
+        origin = np.where(self.size > 0, self.origin, first)
+        apart = (first - origin) + linear / steps - self.offset
+        share = added / (self.size + added)
+        within = np.maximum(quadratic - linear**2 / steps, 0)
+        both = Moments(
+            size=self.size + added + np.zeros(origin.shape),
+            origin=origin,
+            offset=self.offset + apart * share,
+            squares=self.squares + times * within + apart**2 * self.size * share,
+        )
+        return Moments(*np.where(added > 0, both, self))
+
+
+AllMoments = dict[str, Moments]
+
+
+class Variance(Measure[AllMoments]):
+    def variables(self) -> dict[str, Variable]:
+        return {
+            f"std_{name}": Variable.per_site(f"standard deviation of {name}", self.system, name)
+            for name in self.system.observed
+        }
+
+    def start(self, state: States) -> AllMoments:
+        return {
+            name: Moments(size=zero, origin=zero, offset=zero, squares=zero)
+            for name, zero in self.filled(0.0, state).items()
+        }
+
+    def accumulators(self, totals: AllMoments, round: Round) -> Carried:
+        return self.turn_accumulators(totals)
+
+    def merged(
+        self, totals: AllMoments, carried: Carried, state: States, round: Round
+    ) -> AllMoments:
+        return {
+            name: moments.pooled(carried[Deviations(name)], round.steps)
+            for name, moments in totals.items()
+        }
+
+    def turn_accumulators(self, totals: AllMoments) -> Carried:
+        zeros = {name: np.zeros(totals[name].origin.shape) for name in self.system.observed}
+        return {
+            Deviations(name): ShiftedSums(origin=zero + np.nan, linear=zero, quadratic=zero)
+            for name, zero in zeros.items()
+        }
+
+    def is_known_from(self, cycle: Cycle) -> Mask:
+        """A wobble that is tiny beside its mean can pass for being near a fixed point."""
+        return cycle.repeats
+
+    def on_cycle(self, totals: AllMoments, cycle: Cycle) -> AllMoments:
+        found = {}
+        for name, moments in totals.items():
+            moments = moments.pooled(cycle.over_turn[Deviations(name)], cycle.period, cycle.turns)
+            found[name] = moments.pooled(cycle.over_extra[Deviations(name)], cycle.extra)
+        return found
+
+    def report(self, totals: AllMoments, verdict: Verdict) -> ByName:
+        return {f"std_{name}": np.sqrt(each.squares / each.size) for name, each in totals.items()}

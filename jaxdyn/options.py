@@ -1,0 +1,233 @@
+"""The options of a run, described once.
+
+The keywords and docstrings of `sweep`, `bifurcation` and `basins`, the commands' flags, a result's
+attributes and the check before resuming all follow from `Options`. It imports nothing heavy, so
+that `--help` is quick.
+"""
+
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeVar
+
+from jaxdyn.errors import InputError, positive_number, unknown, whole_number
+
+DEVICES = ("auto", "cpu", "gpu")
+METHODS = ("rk4", "euler")
+PRECISIONS = ("float64", "float32")
+MEASURES = ("range", "variance")  # each is a file of jaxdyn/measures, with a class of that name
+
+Check = Callable[[str, Any], Any]  # from an option's name and what was given, to its value
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Option(NamedTuple):
+    help: str
+    # On the command line: a number, a word, a repeatable word, --on or --no-on; None for no flag.
+    typed_as: Literal["number", "word", "words", "switch"] | None
+    metavar: str = ""
+    check: Check | None = None
+    stored: bool = False  # it can change the answer, so a result records it
+    flag: str = ""  # if not its own name
+    python_only: str = ""  # more help, about values that cannot be typed
+
+
+def _one_of(choices: tuple[str, ...]) -> Check:
+    def check(name: str, value: Any) -> str:
+        if value not in choices:
+            raise unknown(name, value, choices)
+        return str(value)
+
+    return check
+
+
+def _truth(name: str, value: Any) -> bool:
+    return bool(value)
+
+
+def _measures(name: str, value: Any) -> tuple[str, ...]:
+    """In a fixed order, so that the order given does not make another sweep of it."""
+    given = value.replace(",", " ").split() if isinstance(value, str) else value or ()
+    if not isinstance(given, Iterable):
+        raise InputError(f'{name} takes names, such as ("range", "variance"); got {value!r}')
+    chosen = [_one_of(MEASURES)("measure", each) for each in given]
+    return tuple(each for each in MEASURES if each in chosen)
+
+
+def _option(default: Any, *description: Any, **more: Any) -> Any:
+    return field(default=default, metadata={"option": Option(*description, **more)})
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked on creation."""
+
+    transient: int = _option(100_000, "Steps to discard.", "number", "N", whole_number, stored=True)
+    steps: int = _option(
+        1_000_000, "Steps to measure.", "number", "N", partial(whole_number, least=1), stored=True
+    )
+    spectrum: bool | int = _option(
+        False,
+        "All exponents, and the Kaplan-Yorke dimension.",
+        "switch",
+        python_only="A number gives that many of the largest.",
+    )
+    lyapunov: bool = _option(
+        True,
+        "Compute the largest exponent. Turn it off if only survival and cycles matter.",
+        "switch",
+        check=_truth,
+    )
+    exhaustive: bool = _option(
+        False, "Run every step, even of cells that have settled.", "switch", "", _truth, stored=True
+    )
+    observables: Mapping[str, Callable[..., Any]] | None = _option(
+        None, "More functions `g(s, p)` to average, by name.", None
+    )
+    measures: tuple[str, ...] = _option(
+        (),
+        f"More to measure of each variable and observable: {', '.join(MEASURES)}.",
+        "words",
+        "NAME",
+        _measures,
+        stored=True,
+        flag="--measure",
+    )
+    tolerance: float = _option(
+        1e-3, "An exponent within this of 0 is 0.", "number", "X", positive_number, stored=True
+    )
+    max_period: int = _option(
+        256,
+        "The longest period sought: in steps, or for a flow in section crossings.",
+        "number",
+        "N",
+        partial(whole_number, least=1, most=10**6),
+        stored=True,
+    )
+    diverged_above: float = _option(
+        1e30,
+        "A state that passes this magnitude has diverged.",
+        "number",
+        "X",
+        positive_number,
+        stored=True,
+    )
+    dt: float | None = _option(
+        None, "A flow's step, in place of its own.", "number", "X", stored=True
+    )
+    method: str | None = _option(
+        None, "A flow's method, in place of its own.", "word", "|".join(METHODS), stored=True
+    )
+    device: str = _option("auto", "Where to compute.", "word", "|".join(DEVICES), _one_of(DEVICES))
+    precision: str = _option(
+        "float64",
+        "Of the arithmetic.",
+        "word",
+        "|".join(PRECISIONS),
+        _one_of(PRECISIONS),
+        stored=True,
+    )
+    cluster: Any = _option(
+        None,
+        "Run on Dask workers: local ones, or those of a scheduler.",
+        "word",
+        "local|ADDRESS",
+        python_only="A Dask `Client` will do too.",
+    )
+    out: str | os.PathLike[str] | None = _option(
+        None,
+        "Save the result: .nc, .zarr or .csv.",
+        "word",
+        "FILE",
+        python_only="The sweep is saved as it goes, and the same call resumes it.",
+    )
+    overwrite: bool = _option(False, "Replace another jaxdyn result there.", "switch")
+    progress: bool | Literal["bar"] = _option(
+        True,
+        "Show progress on standard error, if the run takes over a second.",
+        "switch",
+        python_only='True adds a summary, and "bar" does not.',
+    )
+
+    def __post_init__(self) -> None:
+        for name, option in OPTIONS.items():
+            if option.check:
+                object.__setattr__(self, name, option.check(name, getattr(self, name)))
+        if self.spectrum and not self.lyapunov:
+            raise InputError("the spectrum needs exponents; drop `spectrum` or turn `lyapunov` on")
+
+    @classmethod
+    def of(cls, analysis: str, given: Mapping[str, Any]) -> "Options":
+        for name in given.keys() - OPTIONS.keys():
+            hint = unknown("option", name, OPTIONS)
+            raise TypeError(f"{analysis}() got an unexpected keyword argument {name!r}: {hint}")
+        return cls(**defaults(analysis) | dict(given))
+
+    @property
+    def total_steps(self) -> int:
+        return self.transient + self.steps
+
+    @property
+    def local_device(self) -> str:
+        """For the work that is done here even when the sweep runs on a cluster."""
+        return self.device if self.cluster is None else "cpu"
+
+    def exponent_count(self, state_size: int) -> int:
+        """How many Lyapunov exponents to compute."""
+        if type(self.spectrum).__name__ == "bool":  # Python's or NumPy's
+            return state_size if self.spectrum else int(self.lyapunov)
+        return whole_number("spectrum, the number of exponents,", self.spectrum, 1, state_size)
+
+    def attributes(self, state_size: int) -> dict[str, Any]:
+        """What a result records. An option that is not in use is left out."""
+        found = {name: getattr(self, name) for name, option in OPTIONS.items() if option.stored}
+        found = {
+            name: " ".join(value) if isinstance(value, tuple) else value
+            for name, value in found.items()
+            if value not in (None, ())
+        }
+        count = self.exponent_count(state_size)
+        return found | {"exponents": count, "spectrum": bool(self.spectrum)}
+
+
+OPTIONS: dict[str, Option] = {each.name: each.metadata["option"] for each in fields(Options)}
+STORED = (*(name for name, option in OPTIONS.items() if option.stored), "exponents", "spectrum")
+
+_OWN_DEFAULTS: dict[str, dict[str, Any]] = {
+    "bifurcation": {"steps": 100_000},
+    "basins": {"steps": 10_000},
+    "classify": {"device": "cpu"},  # one cell cannot fill a GPU
+}
+
+
+def defaults(analysis: str) -> dict[str, Any]:
+    return {each.name: each.default for each in fields(Options)} | _OWN_DEFAULTS.get(analysis, {})
+
+
+def recorded(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that a result's attributes record: the reverse of `Options.attributes`."""
+    found = {name: attrs[name] for name in OPTIONS if name in attrs and OPTIONS[name].stored}
+    found |= {name: bool(found[name]) for name in found if OPTIONS[name].typed_as == "switch"}
+    if "exponents" in attrs:
+        found["lyapunov"] = bool(attrs["exponents"])
+        found["spectrum"] = bool(attrs["spectrum"]) and int(attrs["exponents"])
+    return found
+
+
+def takes_options(analysis: Function) -> Function:
+    """Spell out an analysis's `**options` in its signature, and under its docstring's `Args`."""
+    signature = inspect.signature(analysis)
+    *own, _ = signature.parameters.values()
+    keywords = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
+        for name, default in defaults(analysis.__name__).items()
+    ]
+    lines = [inspect.cleandoc(analysis.__doc__ or "")]
+    for name, option in OPTIONS.items():
+        choices = f" ({option.metavar})" if "|" in option.metavar else ""
+        lines.append(f"    {name}{choices}: {option.help} {option.python_only}".rstrip())
+    analysis.__doc__ = "\n".join(lines)
+    analysis.__signature__ = signature.replace(parameters=[*own, *keywords])  # type: ignore[attr-defined]
+    return analysis

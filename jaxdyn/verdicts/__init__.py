@@ -1,0 +1,1 @@
+"""When a cell is done, and which regime it is in."""

@@ -1,0 +1,110 @@
+"""Has a cell converged to its candidate cycle? The Floquet multipliers say how far off it is."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdyn.arrays import Mask, PerCell
+from jaxdyn.backends import trees
+from jaxdyn.measures.experiment import Experiment
+from jaxdyn.measures.measure import Cells
+from jaxdyn.verdicts.closeness import Closeness, scales
+from jaxdyn.verdicts.turns import Monodromy
+
+LARGEST_LOG_SCALE = 600  # beyond this, the monodromy matrix overflows
+
+
+class Candidate(NamedTuple):
+    """With F the step and p the period, for cells at the state x."""
+
+    cells: Cells
+    period: PerCell
+    gap: PerCell  # F^p(x) - x, flattened
+    monodromy: Monodromy | None  # M, the Jacobian of F^p at x
+
+
+class Linearisation(NamedTuple):
+    log_multiplier: PerCell  # ln |m|, for the eigenvalue m of M that is largest in modulus
+    exponents: PerCell  # ln |m_i| over the time of a turn, descending; NaN where not known
+    offset: PerCell  # from x to the cycle; NaN unless that attracts
+
+
+def converged(
+    experiment: Experiment, candidate: Candidate, distance: float, at_end: bool
+) -> tuple[Mask, PerCell]:
+    """Whether each cell is on its cycle, and the cycle's exponents.
+
+    A small gap proves nothing by itself: the orbit may be creeping, or passing a repeller. So take
+    one Newton step for F^p(x) = x, offset = (I - M)^-1 gap. The cell has converged if
+
+        ln |m| < -neutral,  and  |offset_i| <= distance * |x_i|  for every variable i.
+
+    For a variable that is heading for zero, its scale takes the place of |x_i|. It is heading for
+    zero if |x_i + offset_i| <= |x_i| / 1000 + rounding * scale_i / 100.
+
+    At the end of the run, a cycle that does not attract is accepted too if it repeats to within
+    rounding: |gap_i| <= rounding * scale_i if it is neutral, and rounding * |x_i| if it repels.
+    """
+    closeness, gap = Closeness.of(experiment), candidate.gap
+    if candidate.monodromy is not None:
+        found = _from_multipliers(experiment, candidate, candidate.monodromy)
+    else:
+        found = _from_the_largest_exponent(experiment, candidate, at_end)
+
+    state = trees.stacked(candidate.cells.state)
+    scale = trees.stacked(scales(experiment, candidate.cells))
+    offset = np.where(scale == 0, gap, found.offset)  # what is exactly zero must stay so
+    remainder = 1e-3 * abs(state) + 1e-2 * closeness.rounding * scale
+    heading_for_zero = abs(state + offset) <= remainder
+    allowed = distance * np.where(heading_for_zero, scale, abs(state))
+    attracts = found.log_multiplier < -closeness.neutral
+    on_cycle = attracts & (abs(offset) <= allowed).all(0)
+    if at_end:
+        is_neutral = found.log_multiplier <= closeness.neutral
+        allowed = closeness.rounding * np.where(is_neutral, scale, abs(state))
+        on_cycle |= ~attracts & (abs(gap) <= allowed).all(0)
+    return on_cycle, found.exponents
+
+
+def _from_multipliers(
+    experiment: Experiment, candidate: Candidate, monodromy: Monodromy
+) -> Linearisation:
+    closeness, size = Closeness.of(experiment), experiment.system.size
+    log_scale = np.asarray(monodromy.log_scale)
+    finite = np.isfinite(log_scale)
+    matrix = np.moveaxis(np.where(finite, monodromy.matrix, 0), -1, 0).astype(np.float64)
+    moduli = -np.sort(-np.abs(np.linalg.eigvals(matrix)).T, axis=0)
+    logs = np.log(moduli) + log_scale
+    # A long product rounds its small multipliers away; those of extinct populations are true zeros.
+    rank = (matrix != 0).any(-1).sum(-1)
+    rounded_away = (moduli < closeness.settled * moduli[0]) & (np.arange(size)[:, None] < rank)
+    logs[rounded_away & (candidate.period > 1) | ~finite] = np.nan
+
+    offset = np.full(candidate.gap.shape, np.nan)
+    solvable = (logs[0] < -closeness.neutral) & (log_scale < LARGEST_LOG_SCALE)
+    unscaled = matrix[solvable] * np.exp(log_scale[solvable], dtype=float)[:, None, None]
+    steps = np.linalg.solve(np.eye(size) - unscaled, candidate.gap.T[solvable, :, None])
+    offset[:, solvable] = steps[..., 0].T
+    turn_time = candidate.period * experiment.system.step_time
+    return Linearisation(logs[0], logs[: exponent_rows(experiment)] / turn_time, offset)
+
+
+def _from_the_largest_exponent(
+    experiment: Experiment, candidate: Candidate, at_end: bool
+) -> Linearisation:
+    """With no matrix, take M to be the scalar exp(l T), from the exponent l of the finished run.
+
+    Before the end, or if l is within the tolerance of 0, the cycle counts as neutral.
+    """
+    period, rate = candidate.period, np.zeros(len(candidate.period))
+    if at_end:
+        measured = experiment.estimate(candidate.cells).exponents[0]
+        rate = np.where(abs(measured) > experiment.options.tolerance, measured, 0)
+    log_multiplier = rate * period * experiment.system.step_time
+    unknown = np.full((exponent_rows(experiment), len(period)), np.nan)
+    return Linearisation(log_multiplier, unknown, candidate.gap / -np.expm1(log_multiplier))
+
+
+def exponent_rows(experiment: Experiment) -> int:
+    """Even with exponents off, a cycle's largest says whether it is unstable."""
+    return max(experiment.exponents.count, 1)

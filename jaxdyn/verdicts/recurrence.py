@@ -1,0 +1,77 @@
+"""After how many steps does a cell's state first come back? Those are its candidate periods."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdyn.arrays import Array, Params, PerCell, State
+from jaxdyn.backends.loop import Loop
+from jaxdyn.backends.runner import Runner
+from jaxdyn.measures.experiment import Experiment
+from jaxdyn.measures.measure import Cells
+from jaxdyn.measures.tangents import max_norm
+from jaxdyn.verdicts.closeness import Closeness, scales
+
+
+class Lags(NamedTuple):
+    """The least n with max |x_n - x_0| / scale <= a distance; 0 if there is none.
+
+    Each is taken at a loose and a tight distance. If the two agree, nothing shorter came near.
+    """
+
+    # With the scales that forgive a faded variable.
+    loose: PerCell  # within `near`
+    tight: PerCell  # within `settled`
+    # With every variable relative to its present value.
+    relative_loose: PerCell  # within the geometric mean of those two
+    relative_tight: PerCell  # within `settled`
+
+
+def first_returns(experiment: Experiment, runner: Runner, cells: Cells) -> Lags:
+    """A flow's orbit does not repeat in whole steps, so it is only tested for being at rest."""
+    system, options, closeness = experiment.system, experiment.options, Closeness.of(experiment)
+    near, settled = closeness.near, closeness.settled
+    loop = FindLags(system, distances=((near, settled), (math.sqrt(near * settled), settled)))
+    tiny = np.finfo(options.precision).tiny
+    both_scales = (scales(experiment, cells), cells.state)
+    weights = jax.tree.map(lambda scale: 1 / np.maximum(abs(scale), tiny), both_scales)
+    zeros = np.zeros(len(cells.position))
+    start = Search(cells.state, steps=zeros, lags=((zeros,) * 2,) * 2)
+    longest = 1 if system.model.is_flow else options.max_period
+    found = runner.run(loop, start, Target(cells.params, cells.state, weights), longest)
+    return Lags(*jax.tree.leaves(found.lags))
+
+
+class Target(NamedTuple):
+    params: Params
+    origin: State
+    weights: tuple[State, ...]  # per norm, one over the scale of each variable
+
+
+class Search(NamedTuple):
+    state: State
+    steps: Array
+    lags: tuple[tuple[Array, ...], ...]  # per norm and distance; 0 until a step comes within it
+
+
+@dataclass(frozen=True)
+class FindLags(Loop[Search, Target]):
+    hot = True
+    distances: tuple[tuple[float, ...], ...]  # per norm
+
+    def update(self, search: Search, target: Target) -> Search:
+        state, steps = self.system.step(search.state, target.params), search.steps + 1
+        lags = []
+        for weight, distances, so_far in zip(
+            target.weights, self.distances, search.lags, strict=True
+        ):
+            gap = max_norm(
+                jax.tree.map(lambda x, x0, w: (x - x0) * w, state, target.origin, weight)
+            )
+            pairs = zip(so_far, distances, strict=True)
+            lags.append(tuple(jnp.where((lag == 0) & (gap <= d), steps, lag) for lag, d in pairs))
+        return Search(state, steps, tuple(lags))

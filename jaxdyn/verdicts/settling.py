@@ -1,0 +1,117 @@
+"""Which cells are on a cycle of the step map, and what the rest of their run would give."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxdyn.arrays import Mask, PerCell
+from jaxdyn.backends import trees
+from jaxdyn.backends.runner import Runner
+from jaxdyn.measures.experiment import Experiment
+from jaxdyn.measures.measure import Cells, Cycle
+from jaxdyn.verdicts.closeness import Closeness, scales
+from jaxdyn.verdicts.convergence import Candidate, converged, exponent_rows
+from jaxdyn.verdicts.recurrence import first_returns
+from jaxdyn.verdicts.turns import go_round
+
+_PERIOD_BRACKETS = (0, 1, 4, 16, 64)  # tested apart, so that short cycles do not wait on long ones
+
+
+class Settled(NamedTuple):
+    which: PerCell  # indices among the cells that were searched
+    cells: Cells  # as they would be after the last step
+    period: PerCell  # in steps
+
+
+def settled_cells(
+    experiment: Experiment, runner: Runner, cells: Cells, step: int
+) -> Iterator[Settled]:
+    """The cells that have settled by `step`, in groups. None is given twice.
+
+    The shortest lag that comes near is tried first, since an orbit that alternates as it converges
+    comes back closer after two periods than after one. A longer lag is tried only if every shorter
+    one is much further off, as deep in a period-doubling cascade.
+    """
+    at_end, closeness = step == experiment.options.total_steps, Closeness.of(experiment)
+
+    def tested(which: PerCell, period: PerCell, distance: float) -> Settled:
+        some, period = trees.take(cells, which), period.astype(np.int64)
+        accepted, finished = _on_cycle(experiment, runner, some, period, step, distance)
+        return trees.take(Settled(which, finished, period), accepted)
+
+    extinction = experiment.extinction
+    gone = np.broadcast_to(extinction.has_ended(extinction.totals_of(cells)), len(cells.position))
+    if gone.any():
+        yield tested(np.flatnonzero(gone), period=np.ones(gone.sum()), distance=0)
+    if gone.all() or not (at_end or _is_time_to_look(experiment, step)):
+        return
+
+    living = np.flatnonzero(~gone)
+    lags = first_returns(experiment, runner, trees.take(cells, living))
+    shortest_is_clear = (lags.tight == lags.loose) | at_end
+    longer_is_clear = (lags.relative_tight == lags.relative_loose) & (
+        lags.relative_tight != lags.loose
+    )
+    attempts = [
+        (lags.loose, shortest_is_clear, closeness.near / 8 if at_end else closeness.settled),
+        (lags.relative_tight, longer_is_clear, closeness.settled),
+    ]
+    unsettled = np.ones(len(living), bool)
+    for lag, worth_trying, distance in attempts:
+        bracket = np.where(unsettled & worth_trying, np.searchsorted(_PERIOD_BRACKETS, lag), 0)
+        for group in (bracket == each for each in np.unique(bracket[bracket > 0])):
+            found = tested(living[group], lag[group], distance)
+            unsettled[np.searchsorted(living, found.which)] = False
+            yield found
+
+
+def _is_time_to_look(experiment: Experiment, step: int) -> bool:
+    """At each doubling of the step count, then at intervals that keep the search cheap."""
+    longest_lag = max(experiment.options.max_period, 256)
+    interval = 1 << (256 * longest_lag - 1).bit_length()
+    return step > longest_lag and (step.bit_count() == 1 or step % interval == 0)
+
+
+def _on_cycle(
+    experiment: Experiment,
+    runner: Runner,
+    cells: Cells,
+    period: PerCell,
+    step: int,
+    distance: float,
+) -> tuple[Mask, Cells]:
+    """Which cells can stop here, and how all would end their run if they could.
+
+    A cell can stop if it repeats exactly after `period` steps, or has converged to within
+    `distance`; and if, before the end, one turn tells every measure what it needs.
+    """
+    steps_left = experiment.options.total_steps - step
+    turn = go_round(experiment, runner, cells, period, step)
+    gap = trees.stacked(turn.end) - trees.stacked(cells.state)
+    accepted = (gap == 0).all(0)
+    extinct = accepted & experiment.extinction.all_dead_throughout(turn.over_turn, period)
+    exponents = np.full((exponent_rows(experiment), len(period)), np.nan)
+    if (live := np.flatnonzero(~extinct)).size:
+        candidate = trees.take(Candidate(cells, period, gap, turn.monodromy), live)
+        is_near, exponents[:, live] = converged(experiment, candidate, distance, not steps_left)
+        accepted[live] |= is_near
+
+    rounding = Closeness.of(experiment).rounding * trees.stacked(scales(experiment, cells))
+    cycle = Cycle(
+        period=period,
+        turns=turn.turns,
+        extra=turn.extra,
+        over_turn=turn.over_turn,
+        over_extra=turn.over_extra,
+        steps_left=steps_left,
+        exponents=exponents,
+        repeats=(abs(gap) <= rounding).all(0),
+    )
+    totals = {}
+    for measure in experiment.measures:
+        totals[measure.name] = measure.on_cycle(measure.totals_of(cells), cycle)
+        if steps_left:
+            accepted &= extinct | measure.is_known_from(cycle)
+    final = tuple(map(np.asarray, turn.final)) if steps_left else cells.state
+    return accepted, cells._replace(state=final, totals=totals)
