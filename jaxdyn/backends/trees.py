@@ -1,5 +1,6 @@
 """Trees of NumPy arrays with cells on the last axis."""
 
+import math
 from typing import TypeVar
 
 import jax
@@ -31,11 +32,11 @@ def zeros_like(tree: Tree) -> Tree:
 
 def per_site(leaf: np.ndarray) -> np.ndarray:
     """`leaf` with shape (sites, cells)."""
-    return leaf.reshape(int(np.prod(leaf.shape[:-1])), leaf.shape[-1])
+    return leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1])
 
 
 def at_every_site(holds: PerCell) -> Mask:
-    return np.asarray(per_site(holds).all(0))
+    return holds if holds.ndim == 1 else np.asarray(per_site(holds).all(0))
 
 
 def stacked(tree: object) -> np.ndarray:

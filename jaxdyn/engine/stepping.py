@@ -42,15 +42,17 @@ def advanced(experiment: Experiment, runner: Runner, cells: Cells, round: Round)
     }
     after = cells._replace(state=state, totals=cells.totals | merged)
 
-    dealt_with = _ended(merging, cells)
-    for measure in merging:
-        if repeat := measure.repeat(carried, state, round):
-            again = np.flatnonzero(repeat.cells & ~dealt_with)
-            if again.size:
-                slowly = advanced(experiment, runner, trees.take(cells, again), repeat.round)
-                _overwrite(after, again, slowly, shared=cells)
-                dealt_with[again] = True
-        dealt_with |= _ended([measure], after)
+    repeated = np.zeros(len(cells.position), bool)
+    for turn, measure in enumerate(merging):
+        repeat = measure.repeat(carried, state, round)
+        if repeat is None or not repeat.cells.any():
+            continue
+        # It is too late for a cell that had ended already, or that an earlier measure now ends.
+        ended = _ended(merging, cells) | _ended(merging[:turn], after)
+        if (again := np.flatnonzero(repeat.cells & ~repeated & ~ended)).size:
+            slowly = advanced(experiment, runner, trees.take(cells, again), repeat.round)
+            _overwrite(after, again, slowly, shared=cells)
+            repeated[again] = True
     return after
 
 

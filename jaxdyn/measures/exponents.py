@@ -157,10 +157,11 @@ class Exponents(Measure[Growth]):
 
     def estimate(self, totals: Growth, dimension: PerCell) -> Estimate:
         """From the cycle's multipliers where there are any, and otherwise from the tangents."""
-        found = self._from_tangents(totals, dimension)
         if totals.of_cycle is None:
-            return found
-        missing = np.isnan(totals.of_cycle)
+            return self._from_tangents(totals, dimension)
+        if not (missing := np.isnan(totals.of_cycle)).any():
+            return Estimate(totals.of_cycle, np.zeros(len(totals.segment)))
+        found = self._from_tangents(totals, dimension)
         return Estimate(
             np.where(missing, found.exponents, totals.of_cycle),
             np.where(missing[0], found.error, 0),
@@ -182,10 +183,10 @@ class Exponents(Measure[Growth]):
         return Estimate(-np.sort(-exponents, axis=0) / step_time, error / step_time)
 
     def report(self, totals: Growth, verdict: Verdict) -> ByName:
-        if not self.count:
+        extinct = verdict.regime == Regime.EXTINCT
+        if not self.count or extinct.all():
             return {}
         exponents, error = self.estimate(totals, verdict.dimension)
-        extinct = verdict.regime == Regime.EXTINCT
         exponents = np.where(extinct, np.nan, exponents)
         found = {"lyapunov": exponents[0], "lyapunov_error": np.where(extinct, np.nan, error)}
         if self.options.spectrum:

@@ -123,7 +123,7 @@ class Measure(Generic[Totals]):
         raise NotImplementedError
 
     def report(self, totals: Totals, verdict: Verdict) -> ByName:
-        """The values of its variables."""
+        """The values of its variables. One that is left out keeps its fill."""
         raise NotImplementedError
 
     # The rest are for measures that need more.

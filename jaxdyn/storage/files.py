@@ -20,6 +20,10 @@ LOAD_BYTES = 2**29  # a larger result is left on disk, and read as it is used
 _FORMATS = {".nc": "netcdf", ".zarr": "zarr", ".csv": "csv"}
 
 
+class Damaged(InputError):
+    """A store whose metadata cannot be read."""
+
+
 def load(path: PathLike) -> xr.Dataset:
     """Open a result, finished or not. Cells that are not computed yet have regime `pending`."""
     path = paths.newest(Path(path).expanduser())
@@ -44,7 +48,12 @@ def open_lazily(path: Path) -> xr.Dataset:
     if path.is_dir():
         from jaxdyn.storage.formats import zarr
 
-        stored = zarr.read(path)
+        try:
+            stored = zarr.read(path)
+        except (ValueError, KeyError, TypeError) as error:
+            raise Damaged(
+                f"{path} is damaged ({error}); copy it again, or run the command that made it"
+            ) from None
     else:
         options = paths.hdf5_options(path)
         stored = xr.open_dataset(

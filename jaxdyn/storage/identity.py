@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,13 @@ from jaxdyn.storage.recheck import cells_agree
 
 _BOX = 2**22  # numbers of the state, read from an export at a time
 _COMPARED = ("analysis", "vary", "state", "populations", "extinction", *STORED)
+
+
+def is_this_sweep(store: Path, attrs: Mapping[str, Any]) -> bool:
+    """Going by a Zarr store's attributes alone, for when its arrays cannot be read."""
+    old = json.loads((store / "zarr.json").read_bytes())["attributes"]
+    keys = (*_COMPARED, "at", "model_fingerprint", "model_sample")
+    return all(old.get(key) == attrs.get(key) for key in keys)
 
 
 def differences(

@@ -24,6 +24,8 @@ from jaxdyn.storage.formats.zarr import EVERY_CHUNK, RENAMED, PatientStore, quie
 from jaxdyn.storage.paths import WORK
 from jaxdyn.storage.provenance import STEPS_SO_FAR, is_finished, without_totals
 
+Attrs = Mapping[str, Any]
+
 _BY_EXPONENT = (Regime.QUASIPERIODIC, Regime.CHAOTIC)
 
 
@@ -54,8 +56,15 @@ class Ledger:
     def of(cls, folder: Path) -> "Ledger | None":
         """None unless a sweep wrote the store itself, tile by tile."""
         ledger = cls(folder, "r")
-        tiled = ledger.attrs["analysis"] == "sweep" and "regime" in ledger.arrays
-        return ledger if tiled and not ledger._is_export else None
+        if (
+            ledger.attrs["analysis"] != "sweep"
+            or "regime" not in ledger.arrays
+            or ledger._is_export
+        ):
+            return None
+        tile = ledger.tiling.chunks
+        tiled = all(a.chunks == tile + a.shape[len(tile) :] for a in ledger.arrays.values())
+        return ledger if tiled else None
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -69,14 +78,20 @@ class Ledger:
         box = self.tiling.box(tile)
         return {name: np.asarray(array[box]) for name, array in self.arrays.items()}
 
-    def mark(self, tile: int, tally: Mapping[str, int]) -> None:
+    def mark(self, tile: int, tally: Mapping[str, int], next_attrs: Attrs | None = None) -> None:
+        """With `next_attrs`, the marker will still hold once they replace the store's."""
+        sweeps = sorted({_sweep_id(self.attrs), _sweep_id(next_attrs or self.attrs)})
         chunks = {name: _size_and_crc(self.chunk(name, tile)) for name in self.arrays}
         with atomic.replacing(self._marker_file(tile)) as draft:
-            draft.write_text(json.dumps({**tally, "chunks": chunks}))
+            draft.write_text(json.dumps({**tally, "chunks": chunks, "sweeps": sweeps}))
 
     def marker(self, tile: int) -> Marker | None:
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError, OverflowError):
             written = json.loads(self._marker_file(tile).read_bytes())
+            # A sync can leave the markers and chunks of a sweep that has been overwritten.
+            is_ours = _sweep_id(self.attrs) in written.pop("sweeps", [])
+            if not is_ours and self.attrs["jaxdyn_format"] > 1:
+                return None
             chunks = {name: list(entry) for name, entry in written.pop("chunks", {}).items()}
             tally = {key: int(count) for key, count in written.items()}
             cells = sum(tally.get(f"cells_{name}", 0) for name in REGIME_NAMES)
@@ -105,7 +120,7 @@ class Ledger:
         """By the sizes of its files; if `thorough`, by their contents too."""
         marker = self.marker(tile)
         recorded = marker.chunks if marker else {}
-        absent = []
+        absent = list(recorded.keys() - self.arrays.keys())
         for name in self.arrays:
             file = self.chunk(name, tile)
             if not file.is_file():
@@ -162,13 +177,18 @@ class Ledger:
 
     def _holes(self, thorough: bool) -> list[int]:
         """Tiles that would be read as computed, or that cannot be read, but are not whole."""
-        finished = is_finished(self.attrs)
+        everywhere = thorough or is_finished(self.attrs)
         return [
             tile
             for tile in range(len(self.tiling))
-            if (finished or thorough or self.chunk("regime", tile).exists())
-            and not self.is_whole(tile, thorough)
+            if (everywhere or self.chunk("regime", tile).exists())
+            and not self._is_readable(tile, thorough)
         ]
+
+    def _is_readable(self, tile: int, thorough: bool) -> bool:
+        """A tile may have no marker yet, but one that is there must be sound."""
+        disowned = self._marker_file(tile).exists() and not self.marker(tile)
+        return not disowned and self.is_whole(tile, thorough)
 
 
 def sound_values(stored: xr.Dataset, box: Box) -> ByName:
@@ -182,7 +202,7 @@ def sound_values(stored: xr.Dataset, box: Box) -> ByName:
     return values
 
 
-def has_lost(blank: Iterable[str], values: ByName, attrs: Mapping[str, Any]) -> bool:
+def has_lost(blank: Iterable[str], values: ByName, attrs: Attrs) -> bool:
     """Whether a tile's other variables show that one of those in `blank` should have had values.
 
     Format 1 stores no chunk that is all fill, so this is how a lost one is known there. Where it
@@ -203,6 +223,10 @@ def has_lost(blank: Iterable[str], values: ByName, attrs: Mapping[str, Any]) -> 
         at_zero = (values[f"final_{name}"] == 0).reshape(*regime.shape, -1).all(-1)
         expected[f"extinct_{name}"] = expected[f"extinction_time_{name}"] = at_zero
     return any(expected.get(name, regime > Regime.DIVERGED).any() for name in blank)
+
+
+def _sweep_id(attrs: Attrs) -> int:
+    return zlib.crc32(json.dumps(without_totals(attrs), sort_keys=True).encode())
 
 
 def _size_and_crc(file: Path) -> list[int]:

@@ -120,6 +120,13 @@ def require_replaceable(path: Path, overwrite: bool, reason: str = "") -> None:
         )
     if path.is_dir():
         for entry in path.iterdir():
-            ours = entry.name in ("zarr.json", WORK) or (entry / "zarr.json").exists()
+            ours = entry.name in ("zarr.json", WORK) or _is_array(entry)
             if not (ours or any(map(entry.match, _DEBRIS))):
                 raise InputError(f"{entry} is not part of the result; move it, then overwrite")
+
+
+def _is_array(entry: Path) -> bool:
+    """Or what a copy that was cut short has of one: its chunks, or just its folder."""
+    if (entry / "zarr.json").exists():
+        return True
+    return entry.is_dir() and all(inner.name == "c" for inner in entry.iterdir())

@@ -101,6 +101,7 @@ class DiskStore:
     def _take_over(self, identity: dict[str, Any]) -> None:
         """Make another version's store, or a finished one with holes, a current unfinished one."""
         ledger = self._ledger
+        attrs = without_totals(ledger.attrs) | identity
         uncounted = ledger.attrs.get("executed_steps", 0)  # a finished store has only the total
         for tile in range(len(self.tiling)):
             if tile not in self._finished:
@@ -111,9 +112,9 @@ class DiskStore:
                 if not ledger.chunk(name, tile).exists():
                     array[self.tiling.box(tile)] = values[name]
             marked = [] if is_finished(ledger.attrs) else ledger.tallies([tile])
-            ledger.mark(tile, tally(values, totals(marked).get("executed_steps", uncounted)))
+            ledger.mark(tile, tally(values, totals(marked).get("executed_steps", uncounted)), attrs)
             uncounted = 0
-        ledger.group.attrs.put(without_totals(ledger.attrs) | identity)
+        ledger.group.attrs.put(attrs)
 
     def _take_cells(self, stored: xr.Dataset) -> None:
         """Cell by cell, since an export does not keep its tiles."""

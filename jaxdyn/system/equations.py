@@ -3,6 +3,7 @@
 So a result belongs to the model as it was when the run began, whatever its globals become.
 """
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,11 @@ from jaxdyn.errors import InputError
 from jaxdyn.host import on_host
 from jaxdyn.mistakes import explained
 from jaxdyn.model import Model, Values
+
+# JAX remembers the trace of a jitted helper or a loop's body, with the globals that it read then.
+# Under a value of this that it has not seen, it traces them afresh.
+_tracing = jax.make_user_context(default_value=None)
+_unseen = itertools.count()
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +58,8 @@ class Equations:
         }
         # By default, a GPU multiplies float32 matrices to only three digits (TF32).
         exact_products = jax.default_matmul_precision("highest")
-        with on_host(), jax.enable_x64(precision == "float64"), exact_products:
+        afresh = _tracing(next(_unseen))
+        with on_host(), jax.enable_x64(precision == "float64"), exact_products, afresh:
             start = Traced.of(lambda p: _start(model, p), params)
             state = tuple(jax.ShapeDtypeStruct(x.shape, precision) for x in start.outputs)
             rule = Traced.of(lambda s, p: _rule(model, s, p), state, params)

@@ -67,8 +67,10 @@ def _of_settled(experiment: Experiment, settled: Settled) -> ByName:
     regime = np.where(settled.period == 1, Regime.FIXED_POINT, Regime.PERIODIC)
     period = settled.period * (not experiment.system.model.is_flow)
     found = _results(experiment, settled.cells, regime, period)
-    repels = experiment.estimate(settled.cells).exponents[0] > experiment.options.tolerance
-    return found | {"on_unstable_cycle": repels & (found["regime"] != Regime.EXTINCT)}
+    if (alive := found["regime"] != Regime.EXTINCT).any():
+        repels = experiment.estimate(settled.cells).exponents[0] > experiment.options.tolerance
+        found["on_unstable_cycle"] = alive & repels
+    return found
 
 
 def _of_unsettled(experiment: Experiment, runner: Runner, cells: Cells) -> ByName:

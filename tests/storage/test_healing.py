@@ -74,6 +74,33 @@ def test_a_chunk_that_is_sound_but_not_this_tiles(unbroken):
     xr.testing.assert_equal(sweep("zombies", LINE, out="a.nc"), unbroken)
 
 
+def test_a_sync_that_left_an_overwritten_sweeps_tiles_behind(unbroken):
+    interrupted("zombies", LINE, at={"beta": 0.1}, tiles=3, out="copy.zarr")
+    interrupted("zombies", LINE, tiles=1, out="a.zarr")
+    shutil.copytree("a.zarr", "copy.zarr", dirs_exist_ok=True)
+    assert (regime(jd.load("copy.zarr")) != "pending").sum() == 10
+    xr.testing.assert_equal(sweep("zombies", LINE, out="copy.zarr"), unbroken)
+
+
+@pytest.mark.parametrize("store", ["a.zarr", "a.nc.partial"])
+@pytest.mark.parametrize(
+    ("part", "how"),
+    [
+        *((part, shutil.rmtree) for part in ("lyapunov", "regime", "alpha", "_work")),
+        ("mean_x/zarr.json", DAMAGE["lost"]),
+        ("mean_x/zarr.json", DAMAGE["cut"]),
+        ("_work/zarr.json", DAMAGE["empty"]),
+    ],
+)
+def test_a_copy_that_was_cut_short(unbroken, store, part, how):
+    out = store.removesuffix(".partial")
+    interrupted("zombies", LINE, tiles=2, out=out)
+    how(Path(store, part))
+    with pytest.raises(jd.InputError, match="--overwrite"):
+        sweep("zombies", LINE, steps=7, out=out)
+    xr.testing.assert_equal(sweep("zombies", LINE, out=out), unbroken)
+
+
 def test_a_hole_in_a_result_too_large_to_load_is_not_passed_off_as_data(monkeypatch):
     monkeypatch.setattr("jaxdyn.storage.files.LOAD_BYTES", 0)
     sweep("zombies", LINE, out="a.zarr")

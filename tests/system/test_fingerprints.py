@@ -107,6 +107,14 @@ def test_an_old_models_globals_do_not_leak_into_an_equal_one():
     assert sweep(equal, {"x": np.arange(20)}, **SHORT).final_x.values == approx(2)
 
 
+def test_a_global_that_a_jitted_helper_or_a_loops_body_reads():
+    names = {}
+    helper, body = jax.jit(lambda x: x + names["a"]), lambda _, x: x + names["b"]
+    model = map_of(lambda s, p: jax.lax.fori_loop(0, 1, body, helper(s.x / 2)), x=0)
+    for names["a"], names["b"] in (1.0, 1.0), (2.0, 1.0), (2.0, 3.0):
+        assert jd.orbit(model, steps=1).x[-1] == names["a"] + names["b"]
+
+
 def test_an_edited_derivative_rule_changes_the_exponent():
     for slope in 0.1, 0.5:
         model = map_of(lambda s, p, k=slope: with_derivative(np.array(k))(s.x) + 1, x=0)
