@@ -69,11 +69,11 @@ def stability(
         if system.size == 2 and not is_flow:
             variables |= {name: (dims, test) for name, test in linearisation.jury(values).items()}
         if len(grid.axes) == 1:
-            events = np.array(bifurcations(finder, points, values)).reshape(-1, 3)
+            events = bifurcations(finder, points, values)
             variables |= {
-                "bifurcation_value": ("bifurcation", events[:, 0]),
-                "bifurcation_kind": ("bifurcation", np.array(BOUNDARIES)[events[:, 1].astype(int)]),
-                "bifurcation_branch": ("bifurcation", events[:, 2].astype(int)),
+                "bifurcation_value": ("bifurcation", np.array([e.value for e in events], float)),
+                "bifurcation_kind": ("bifurcation", np.array(BOUNDARIES)[[e.code for e in events]]),
+                "bifurcation_branch": ("bifurcation", np.array([e.branch for e in events], int)),
             }
     coords = {"branch": np.arange(points.shape[-1]), "label": ("branch", _labels(finder, points))}
     attrs = attributes(

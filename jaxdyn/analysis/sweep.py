@@ -14,7 +14,7 @@ from jaxdyn.analysis.summary import summary
 from jaxdyn.backends.devices import find_devices
 from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.probes import model_sample
+from jaxdyn.engine.probes import evidence
 from jaxdyn.engine.step_check import check_step
 from jaxdyn.engine.tiles import Tiling
 from jaxdyn.models.catalogue import ModelLike
@@ -73,7 +73,7 @@ def _to_disk(job: Job, attrs: dict[str, Any], options: Options, path: Path) -> x
     from jaxdyn.storage import resuming, store  # Zarr is slow to import
 
     with sole_writer(path):
-        attrs = attrs | {"model_sample": model_sample(job)}
+        attrs = attrs | evidence(job)
         plan = resuming.plan(path, job, attrs, options.overwrite, options.local_device)
         if plan.action == "reuse":
             return store.finished_result(path)

@@ -2,15 +2,16 @@
 
 import math
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxdyn.arrays import ByName, States
+from jaxdyn.arrays import ByName, PerCell, Shape, State, States
 from jaxdyn.backends.lanes import over_cells
 from jaxdyn.errors import InputError, match_name
 from jaxdyn.host import on_host
@@ -31,9 +32,7 @@ class Grid:
     held: dict[str, np.ndarray]
 
     @classmethod
-    def of(
-        cls, system: System, vary: Mapping[str, Any] | None, at: Mapping[str, Any] | None
-    ) -> "Grid":
+    def of(cls, system: System, vary: Named, at: Named) -> "Grid":
         """Check a user's `vary` and `at` against the model."""
         model = system.model
         shapes = {name: value.shape for name, value in model.params.items()}
@@ -82,12 +81,12 @@ class Grid:
         given = {name: value[..., None] for name, value in {**model.params, **self.held}.items()}
         given |= {name: self.axes[name][i] for name, i in zip(self.axes, positions, strict=True)}
 
-        def spread(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+        def spread(value: ArrayLike, shape: Shape) -> PerCell:
             return np.broadcast_to(value, (*shape, len(index)))
 
         params = {name: spread(given[name], value.shape) for name, value in model.params.items()}
         if model.is_flow:
-            params[DT] = spread(model.dt, ())
+            params[DT] = spread(system.step_time, ())
         starts = {name: x[..., None] for name, x in model.state.items() if not callable(x)}
         if len(starts) < len(system.names):
             with on_host(), jax.enable_x64(True):
@@ -101,7 +100,7 @@ class Grid:
 
 
 @lru_cache(maxsize=32)
-def _compiled_starts(system: System) -> Any:
+def _compiled_starts(system: System) -> Callable[[ByName, PerCell], State]:
     # The index gives the number of cells, even to a model with no parameters.
     return jax.jit(over_cells(lambda params, index: system.start(params)))
 

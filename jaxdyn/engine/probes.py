@@ -1,16 +1,27 @@
-"""Compare two copies of a model by their values, where their fingerprints cannot be compared."""
+"""Ways to compare two copies of a model whose fingerprints cannot be compared."""
 
 import json
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxdyn.arrays import Array, Params, State
 from jaxdyn.backends.lanes import over_cells
 from jaxdyn.engine.job import Job
 from jaxdyn.host import on_host
+from jaxdyn.system.fingerprint import outline
 
 _SAMPLES = 32
+
+
+def evidence(job: Job) -> dict[str, str]:
+    """The attributes by which another version can tell whether a stored sweep is its model's."""
+    equations = job.system.equations
+    as_written = (equations.start, equations.rule, equations.observables)
+    return {
+        "model_outline": outline(traced.program for traced in as_written),
+        "model_sample": model_sample(job),
+    }
 
 
 def model_sample(job: Job) -> str:
@@ -26,7 +37,7 @@ def model_sample(job: Job) -> str:
 
     moved = tuple((x + irregular(x.shape)) * 2 * irregular(x.shape[::-1]).T for x in starts)
 
-    def evaluate(state: Any, params: Any) -> Any:
+    def evaluate(state: State, params: Params) -> tuple[State, dict[str, Array]]:
         return system.rule(state, params), system.observe(state, params)
 
     with jax.enable_x64(True), on_host():

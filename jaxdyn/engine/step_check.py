@@ -20,7 +20,8 @@ STEPS = 4096
 def check_step(grid: Grid, total_steps: int, tolerance: float = np.inf) -> dict[str, str]:
     """Warn if `dt` is too large. Returns the warning as attributes for the result, if any.
 
-    Given the `tolerance` of exponents, a `dt` that could shift one by that much is too large too.
+    It is too large if, in any sampled cell, two half steps differ from a whole one by a mean of
+    over `MOST_ERROR` of the distance moved, or move an exponent l by over tolerance/2 + |l|/100.
     """
     system, given = grid.system, grid.system.model.dt
     if given is None:

@@ -1,15 +1,23 @@
 """Where a branch of fixed points changes stability or ends, and what that change is called."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxdyn.engine.tiles import Box
 from jaxdyn.equilibria.branches import neighbour_slices
 from jaxdyn.equilibria.linearisation import eigenvalues, growth
 from jaxdyn.equilibria.roots import Finder, Roots
 
 BOUNDARIES = ("none", "fold", "flip", "neimark_sacker", "hopf", "branch_point")
 NONE, FOLD, FLIP, NEIMARK_SACKER, HOPF, BRANCH_POINT = range(len(BOUNDARIES))
+
+
+class Bifurcation(NamedTuple):
+    value: float  # of the parameter
+    code: int  # in `BOUNDARIES`
+    branch: int
+    place: np.ndarray | float = 0.0  # of a fold, in widths of the box
 
 
 def boundary_cells(values: np.ndarray, is_flow: bool) -> np.ndarray:
@@ -36,7 +44,7 @@ def _odd_past_one(values: np.ndarray, is_flow: bool) -> np.ndarray:
     return np.logical_xor.reduce(values.real > (0 if is_flow else 1), axis=0)
 
 
-def _folds(present: np.ndarray, odd: np.ndarray, here: Any, there: Any) -> np.ndarray:
+def _folds(present: np.ndarray, odd: np.ndarray, here: Box, there: Box) -> np.ndarray:
     """Branches that end towards `there`, along with a partner of the other parity."""
     ends = present[here] & ~present[there]
     paired = (ends & odd[here]).any(-1) & (ends & ~odd[here]).any(-1)
@@ -48,39 +56,41 @@ def _named(crossing: np.ndarray, is_flow: bool) -> np.ndarray:
     return np.where(abs(crossing.imag) > 1e-6, HOPF if is_flow else NEIMARK_SACKER, real)
 
 
-def bifurcations(finder: Finder, points: np.ndarray, values: np.ndarray) -> list[Any]:
-    """Along one parameter: (value, code, branch) of each bifurcation, in order of value.
+def bifurcations(finder: Finder, points: np.ndarray, values: np.ndarray) -> list[Bifurcation]:
+    """Those along one parameter, in order of value.
 
     `points` is (state size, cell, branch) and `values` is (eigenvalue, cell, branch).
     """
     is_flow, (axis,) = finder.system.model.is_flow, finder.grid.axes.values()
     present, count = ~np.isnan(points[0]), (growth(values, is_flow) > 0).sum(0)
-    found: list[Any] = []
+    found: list[Bifurcation] = []
     for cell, branch in np.argwhere(present[:-1] & present[1:] & (count[:-1] != count[1:])):
         pair = slice(cell, cell + 2)
         for rank in range(count[pair, branch].min(), count[pair, branch].max()):
             value, code = _crossing(finder, axis[pair], points[:, pair, branch], rank)
-            found.append((value, code, branch, 0.0))
+            found.append(Bifurcation(value, code, branch))
     for edge, branch in np.argwhere(present[:-1] != present[1:]):
         cell, beyond = (edge, edge + 1) if present[edge, branch] else (edge + 1, edge)
         if fold := _fold(finder, axis[cell], axis[beyond], points[:, cell, branch]):
-            found.append((fold[0], FOLD, branch, fold[1]))
-    listed: list[Any] = []
-    for value, code, branch, place in sorted(found, key=lambda event: event[2]):
-        # A complex pair, both sides of a fold, and every point of a cycle are one event each.
-        if np.isfinite(value) and not any(
-            abs(value - v) <= 1e-7 * max(abs(value), np.ptp(axis))
-            and code == c
-            and (branch == b or finder.period > 1 or code in (FOLD, BRANCH_POINT))
-            and (finder.period > 1 or np.max(abs(place - p)) < 1e-3)
-            for v, c, b, p in listed
-        ):
-            listed.append((value, code, branch, place))
-    return sorted(event[:3] for event in listed)
+            found.append(Bifurcation(fold[0], FOLD, branch, place=fold[1]))
+
+    def is_same(one: Bifurcation, other: Bifurcation) -> bool:
+        """A complex pair, both sides of a fold, and every point of a cycle are one event each."""
+        close = abs(one.value - other.value) <= 1e-7 * max(abs(one.value), np.ptp(axis))
+        if not close or one.code != other.code:
+            return False
+        joined = one.branch == other.branch or one.code in (FOLD, BRANCH_POINT)
+        return bool(finder.period > 1 or joined and np.max(abs(one.place - other.place)) < 1e-3)
+
+    listed: list[Bifurcation] = []
+    for event in sorted(found, key=lambda event: event.branch):
+        if np.isfinite(event.value) and not any(is_same(event, other) for other in listed):
+            listed.append(event)
+    return sorted(listed, key=lambda event: (event.value, event.code, event.branch))
 
 
 def _solve(
-    finder: Finder, values: Any, guess: np.ndarray, steps: int = 60
+    finder: Finder, values: np.ndarray | list[float], guess: np.ndarray, steps: int = 60
 ) -> tuple[Roots, np.ndarray]:
     """Roots, and the box's width, at parameter values that need not be on the grid."""
     (name,) = finder.grid.axes

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn.arrays import ByName
+from jaxdyn.arrays import ByName, Params
 from jaxdyn.backends import trees
 from jaxdyn.backends.lanes import over_cells
 from jaxdyn.engine.grid import Grid, Named
@@ -46,7 +46,7 @@ class Bounds:
         low, high = np.concatenate(parts, axis=-1)[..., :cells]
         return low, high
 
-    def _of_one_cell(self, params: Any, _: Any) -> jax.Array:
+    def _of_one_cell(self, params: Params, _: jax.Array) -> jax.Array:
         ends, p = [], parameter_values(self._system.model, params)
         for pair, shape in zip(self._ranges.values(), self._system.shapes, strict=True):
             with explained(pair):

@@ -43,7 +43,7 @@ class Roots(NamedTuple):
 
 
 class Finder:
-    def __init__(self, grid: Grid, bounds: Named, period: Any, device: str) -> None:
+    def __init__(self, grid: Grid, bounds: Named, period: int, device: str) -> None:
         system = self.system = grid.system
         self.grid, self.period = grid, whole_number("period", period, 1, 1000)
         if system.model.is_flow and self.period > 1:
@@ -70,7 +70,14 @@ class Finder:
         typical = np.sort(np.abs(speeds), axis=0)[1]
         return problem._replace(weight=1 / np.where(typical > 0, typical, 1))
 
-    def refine(self, problem: Problem, guess: np.ndarray, steps: int, free: Any = 1) -> Roots:
+    def refine(
+        self, problem: Problem, guess: np.ndarray, steps: int, free: np.ndarray | int = 1
+    ) -> Roots:
+        """Newton's method from `guess`, moving only the variables where `free` is 1.
+
+        The end is a root if every residual is within 32 times what rounding could make it, about
+        eps * |J| |x|, and under 1e-7 of its typical size.
+        """
         point, residual, jacobian = map(np.asarray, self._run(problem, guess, steps, free))
         reach = abs(point) + 0.01 * problem.width
         noise = (abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) * reach[None]).sum(1)
@@ -120,7 +127,7 @@ class Finder:
         trees.put(roots, index, found._replace(valid=valid))
         return roots
 
-    def inside(self, problem: Problem, point: np.ndarray, margin: Any) -> np.ndarray:
+    def inside(self, problem: Problem, point: np.ndarray, margin: np.ndarray | float) -> np.ndarray:
         slack = margin * problem.width
         return ((point >= problem.low - slack) & (point <= problem.high + slack)).all(0)
 
@@ -159,7 +166,12 @@ class Finder:
         return unit, 1.0 - (absent & (turn % 4 == 1))[self.system.variable_of]
 
     def _run(
-        self, problem: Problem, point: np.ndarray, steps: int, free: Any = 1, period: int = 0
+        self,
+        problem: Problem,
+        point: np.ndarray,
+        steps: int,
+        free: np.ndarray | int = 1,
+        period: int = 0,
     ) -> Iterate:
         blank = np.broadcast_to(0.0, (len(point), *point.shape))
         scaling = Scaling(problem.params, problem.width * free, problem.weight)
@@ -184,6 +196,7 @@ def uncertainty(problem: Problem, roots: Roots) -> np.ndarray:
 
 
 def singular(problem: Problem, roots: Roots) -> np.ndarray:
+    """A root is multiple, or on a continuum, if rounding could move it by 1e-9 of the box."""
     return (uncertainty(problem, roots) > 1e-9 * problem.width).any(0)
 
 

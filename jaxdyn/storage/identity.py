@@ -1,9 +1,7 @@
 """Whether a stored sweep is the one being asked for."""
 
 import json
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,13 +12,15 @@ from jaxdyn.engine.probes import samples_agree
 from jaxdyn.engine.tiles import Tiling
 from jaxdyn.options import STORED
 from jaxdyn.storage.ledger import Ledger
+from jaxdyn.storage.provenance import Attrs
 from jaxdyn.storage.recheck import cells_agree
+from jaxdyn.system.fingerprint import only_numbers_differ
 
 _BOX = 2**22  # numbers of the state, read from an export at a time
 _COMPARED = ("analysis", "vary", "state", "populations", "extinction", *STORED)
 
 
-def is_this_sweep(store: Path, attrs: Mapping[str, Any]) -> bool:
+def is_this_sweep(store: Path, attrs: Attrs) -> bool:
     """Going by a Zarr store's attributes alone, for when its arrays cannot be read."""
     old = json.loads((store / "zarr.json").read_bytes())["attributes"]
     keys = (*_COMPARED, "at", "model_fingerprint", "model_sample")
@@ -28,7 +28,7 @@ def is_this_sweep(store: Path, attrs: Mapping[str, Any]) -> bool:
 
 
 def differences(
-    stored: xr.Dataset, ledger: Ledger | None, job: Job, attrs: Mapping[str, Any], device: str
+    stored: xr.Dataset, ledger: Ledger | None, job: Job, attrs: Attrs, device: str
 ) -> list[str]:
     """In words, everything that would make the stored result differ from this job's."""
     old = stored.attrs
@@ -57,7 +57,7 @@ def differences(
 
 
 def _same_equations(
-    stored: xr.Dataset, ledger: Ledger | None, job: Job, new: Mapping[str, Any], device: str
+    stored: xr.Dataset, ledger: Ledger | None, job: Job, new: Attrs, device: str
 ) -> bool:
     """By the fingerprint if it can tell. It changes with JAX's version, and with jaxdyn's."""
     old = stored.attrs
@@ -65,7 +65,7 @@ def _same_equations(
     if old["model_fingerprint"] == new["model_fingerprint"]:
         if job.system.fingerprint.complete:
             return True
-    elif same_versions:
+    elif same_versions or only_numbers_differ(old.get("model_outline", ""), new["model_outline"]):
         return False
     if "model_sample" in old and not samples_agree(old["model_sample"], new["model_sample"]):
         return False

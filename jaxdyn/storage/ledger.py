@@ -16,17 +16,14 @@ import xarray as xr
 import zarr
 
 from jaxdyn.arrays import ByName
-from jaxdyn.engine.tiles import Box, Tiling
+from jaxdyn.engine.tiles import Tiling
 from jaxdyn.errors import InputError
-from jaxdyn.regimes import REGIME_NAMES, Regime
+from jaxdyn.regimes import REGIME_NAMES
 from jaxdyn.storage import atomic
 from jaxdyn.storage.formats.zarr import EVERY_CHUNK, RENAMED, PatientStore, quietly
+from jaxdyn.storage.gaps import has_lost
 from jaxdyn.storage.paths import WORK
-from jaxdyn.storage.provenance import STEPS_SO_FAR, is_finished, without_totals
-
-Attrs = Mapping[str, Any]
-
-_BY_EXPONENT = (Regime.QUASIPERIODIC, Regime.CHAOTIC)
+from jaxdyn.storage.provenance import STEPS_SO_FAR, Attrs, is_finished, without_totals
 
 
 class Marker(NamedTuple):
@@ -189,40 +186,6 @@ class Ledger:
         """A tile may have no marker yet, but one that is there must be sound."""
         disowned = self._marker_file(tile).exists() and not self.marker(tile)
         return not disowned and self.is_whole(tile, thorough)
-
-
-def sound_values(stored: xr.Dataset, box: Box) -> ByName:
-    """A box of a stored sweep. Cells that were exported with a part missing are pending again."""
-    values = {str(name): np.array(array.variable[box].values) for name, array in stored.items()}
-    regime = values["regime"]
-    for name in stored.attrs["state"].split():
-        parts = [values[f"{kind}_{name}"].reshape(*regime.shape, -1) for kind in ("final", "mean")]
-        regime[np.isnan(parts).any((0, -1)) & (regime > Regime.DIVERGED)] = Regime.PENDING
-    regime[np.isnan(values["lyapunov"]) & np.isin(regime, _BY_EXPONENT)] = Regime.PENDING
-    return values
-
-
-def has_lost(blank: Iterable[str], values: ByName, attrs: Attrs) -> bool:
-    """Whether a tile's other variables show that one of those in `blank` should have had values.
-
-    Format 1 stores no chunk that is all fill, so this is how a lost one is known there. Where it
-    cannot tell, it says yes, which only costs the tile's time.
-    """
-    regime = values["regime"]
-    survivors = regime > Regime.EXTINCT
-    on_map_cycle = (values["period"] > 0) & (attrs["model_kind"] == "map")
-    expected = {
-        "period": (regime == Regime.PERIODIC)
-        | (regime == Regime.FIXED_POINT) & (attrs["model_kind"] == "map"),
-        "on_unstable_cycle": (on_map_cycle | (regime == Regime.FIXED_POINT))
-        & (values["lyapunov"] > attrs["tolerance"]),
-    }
-    for name in "lyapunov", "lyapunov_error", "spectrum", "kaplan_yorke":
-        expected[name] = survivors & (attrs["exponents"] > 0)
-    for name in attrs["populations"].split():
-        at_zero = (values[f"final_{name}"] == 0).reshape(*regime.shape, -1).all(-1)
-        expected[f"extinct_{name}"] = expected[f"extinction_time_{name}"] = at_zero
-    return any(expected.get(name, regime > Regime.DIVERGED).any() for name in blank)
 
 
 def _sweep_id(attrs: Attrs) -> int:

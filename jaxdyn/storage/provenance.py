@@ -13,6 +13,8 @@ from jaxdyn.engine.grid import Grid
 from jaxdyn.errors import InputError
 from jaxdyn.model import Model
 
+Attrs = Mapping[str, Any]
+
 FORMAT_VERSION = 2
 STEPS_SO_FAR = "executed_steps_so_far"  # an attribute of an unfinished sweep, once it is loaded
 
@@ -49,11 +51,11 @@ def attributes(analysis: str, grid: Grid, **settings: Any) -> dict[str, Any]:
     }
 
 
-def is_finished(attrs: Mapping[str, Any]) -> bool:
+def is_finished(attrs: Attrs) -> bool:
     return attrs.get("analysis") != "sweep" or "executed_steps" in attrs
 
 
-def without_totals(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def without_totals(attrs: Attrs) -> dict[str, Any]:
     """The attributes of a sweep, less those that say that it is finished."""
     return {
         key: value

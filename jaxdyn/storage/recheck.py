@@ -20,7 +20,7 @@ from jaxdyn.engine.job import Job
 from jaxdyn.engine.recording import after_steps
 from jaxdyn.engine.tiles import Box
 from jaxdyn.regimes import Regime
-from jaxdyn.storage.ledger import sound_values
+from jaxdyn.storage.gaps import sound_values
 from jaxdyn.storage.memory import in_tile_order
 from jaxdyn.verdicts.closeness import Closeness
 

@@ -18,13 +18,21 @@ from jaxdyn.engine.tiles import Tiling
 from jaxdyn.regimes import Regime
 from jaxdyn.storage import atomic, checkpoints, files, paths
 from jaxdyn.storage.formats import zarr as zarr_format
-from jaxdyn.storage.ledger import Ledger, sound_values
+from jaxdyn.storage.gaps import sound_values
+from jaxdyn.storage.ledger import Ledger
 from jaxdyn.storage.memory import in_grid_order, in_tile_order, tally, totals
 from jaxdyn.storage.paths import WORK
 from jaxdyn.storage.provenance import STEPS_SO_FAR, is_finished, without_totals
 
 # What says whose a store's cells are. A store that is taken over takes the new run's.
-_IDENTITY = ("jaxdyn_format", "model_fingerprint", "model_sample", "jaxdyn_version", "jax_version")
+_IDENTITY = (
+    "jaxdyn_format",
+    "model_fingerprint",
+    "model_outline",
+    "model_sample",
+    "jaxdyn_version",
+    "jax_version",
+)
 
 
 class DiskStore:

@@ -29,6 +29,36 @@ def fingerprint(facts: object, programs: Iterable[ClosedJaxpr]) -> Fingerprint:
     return Fingerprint(_hash(text.encode()), reader.complete)
 
 
+def outline(programs: Iterable[ClosedJaxpr]) -> str:
+    """Two coarser hashes, "operations:numbers", which usually outlast a change of JAX's version."""
+    operations: list[str] = []
+    numbers: set[str] = set()
+
+    def read(program: Any) -> None:
+        jaxpr, constants = getattr(program, "jaxpr", program), list(getattr(program, "consts", []))
+        variables = list(jaxpr.outvars)
+        for equation in jaxpr.eqns:
+            variables += equation.invars
+            options = jax.tree.leaves(equation.params)
+            if inner := [each for each in options if isinstance(each, ClosedJaxpr | Jaxpr)]:
+                for each in inner:
+                    read(each)
+            else:
+                operations.append(equation.primitive.name)
+        constants += [variable.val for variable in variables if isinstance(variable, Literal)]
+        floats = (x for x in constants if jax.dtypes.issubdtype(jax.typeof(x).dtype, np.floating))
+        numbers.update(_hash(np.asarray(x, np.float64).tobytes()) for x in floats)
+
+    for program in programs:
+        read(program)
+    return ":".join(_hash(" ".join(part).encode())[:16] for part in (operations, sorted(numbers)))
+
+
+def only_numbers_differ(one: str, other: str) -> bool:
+    """Of two outlines. Then a constant was edited: a new JAX would have changed operations too."""
+    return one != other and one.split(":")[0] == other.split(":")[0]
+
+
 class _Reader:
     def __init__(self) -> None:
         self.complete = True

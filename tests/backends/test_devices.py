@@ -51,6 +51,7 @@ def test_the_gpu_settings_give_the_same_answers_on_a_cpu(gpu_settings):
     assert_same_answers(sweep("zombies", PLANE, transient=1001, steps=4099), reference)
 
 
+@pytest.mark.slow
 def test_several_devices_share_a_sweep():
     script = """
 import json, numpy as np, jaxdyn as jd

@@ -53,6 +53,7 @@ def test_models(cli):
     )
 
 
+@pytest.mark.slow
 def test_results_go_to_standard_output_and_progress_to_standard_error(tmp_path):
     done = run(
         "sweep",

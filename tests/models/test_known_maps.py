@@ -116,6 +116,7 @@ def test_dynamic_resistance(rule, low, high):
     assert not result.extinct_y.any()
 
 
+@pytest.mark.slow
 def test_ten_planets_coexist_in_two_thirds_of_the_space():
     middles = (np.arange(20) + 0.5) / 20
     cube = {"B": middles, "r": 1 + 3 * middles, "s": [10, 50, 90]}

@@ -29,6 +29,7 @@ def mine(s, p):
 """
 
 
+@pytest.mark.slow
 def test_a_worker_is_killed_and_none_has_the_model(tmp_path):
     (home := tmp_path / "home").mkdir()
     (home / "mine.py").write_text(MODEL)
@@ -124,6 +125,7 @@ def test_a_lost_scheduler_gets_one_message_and_the_sweep_resumes(tmp_path):
     assert "8,192 cells" in run(*command, cwd=tmp_path).stdout
 
 
+@pytest.mark.slow
 def test_numpy_is_not_sent_when_it_is_installed_apart(tmp_path):
     """As under HPC modules, which put each package on PYTHONPATH."""
     for entry in Path(np.__file__).parent.parent.glob("numpy*"):

@@ -47,6 +47,7 @@ def under_way(out, *more):
     ("name", "how", "code"),
     [("a.zarr", signal.SIGKILL, -9), ("a.nc", signal.SIGTERM, 143), ("a.nc", signal.SIGINT, 130)],
 )
+@pytest.mark.slow
 def test_the_same_command_carries_on_after_a_kill(tmp_path, cli, unbroken, name, how, code):
     out = tmp_path / name
     process = under_way(out)
@@ -93,6 +94,7 @@ def test_a_tile_carries_on_from_its_checkpoint(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "limit"), [("a.zarr", 6000), ("a.nc", 200_000)])
+@pytest.mark.slow
 def test_the_same_command_carries_on_after_a_full_disk(tmp_path, cli, name, limit):
     """The limit on a file's size stops the tiles of one, and the final conversion of the other."""
     command = (

@@ -27,8 +27,11 @@ def upgrade_jax(monkeypatch):
     return lambda: monkeypatch.setattr(jax, "__version__", jax.__version__ + ".1")
 
 
-def fishery(effort=0.1, quota=50, slope=1, counted=1, nudge=0):
-    """Every argument but `nudge` acts only on large stocks, far from the start."""
+def fishery(effort=0.1, quota=50, slope=1, counted=1, nudge=None):
+    """Every argument but `nudge` acts only on large stocks, far from the start.
+
+    A `nudge` adds an operation, as another JAX might, and can change the rounding.
+    """
 
     @jax.custom_jvp
     def catch(stock):
@@ -39,7 +42,8 @@ def fishery(effort=0.1, quota=50, slope=1, counted=1, nudge=0):
 
     @jd.discrete(state={"N": 1}, params={"r": 0.5}, populations="N", observables=surplus)
     def stock(s, p):
-        return s.N * jnp.exp(p.r * (1 - s.N / 100)) * (1 + nudge) - catch(s.N)
+        grown = s.N * jnp.exp(p.r * (1 - s.N / 100))
+        return (grown if nudge is None else grown * (1 + nudge)) - catch(s.N)
 
     return stock
 
@@ -103,7 +107,14 @@ def test_an_edit_far_from_the_start_is_noticed_after_an_upgrade(upgrade_jax, edi
     sweep(fishery(), RATES, out="a.nc")
     upgrade_jax()
     with pytest.raises(jd.InputError, match="equations"):
-        sweep(fishery(**edit), RATES, out="a.nc")
+        sweep(fishery(**edit, nudge=0), RATES, out="a.nc")
+
+
+def test_so_is_an_edited_number_that_no_cell_shows(upgrade_jax):
+    sweep(fishery(), RATES, out="a.nc")
+    upgrade_jax()
+    with pytest.raises(jd.InputError, match="equations"):
+        sweep(fishery(effort=np.nextafter(0.1, 1)), RATES, out="a.nc")
 
 
 def test_so_is_an_edit_that_acts_only_on_chaotic_cells(upgrade_jax):
@@ -113,7 +124,7 @@ def test_so_is_an_edit_that_acts_only_on_chaotic_cells(upgrade_jax):
     sweep(fishery(quota=200), chaos, out="b.nc")
     upgrade_jax()
     with pytest.raises(jd.InputError, match="equations"):
-        sweep(fishery(quota=200, counted=1.05), chaos, out="b.nc")
+        sweep(fishery(quota=200, counted=1.05, nudge=0), chaos, out="b.nc")
 
 
 def test_other_rounding_is_not_taken_for_an_edit(upgrade_jax):
@@ -128,6 +139,6 @@ def test_a_store_belongs_to_the_model_that_finished_it(monkeypatch):
     interrupted(fishery(effort=0.2), RATES, tiles=0, out="a.zarr")
     with monkeypatch.context() as patch:
         patch.setattr(jax, "__version__", "9.9")
-        assert_the_fisherys_answer(sweep(fishery(), RATES, out="a.zarr"))
+        assert_the_fisherys_answer(sweep(fishery(nudge=0), RATES, out="a.zarr"))
     with pytest.raises(jd.InputError, match="equations"):
         sweep(fishery(effort=0.2), RATES, out="a.zarr")
