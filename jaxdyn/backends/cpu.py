@@ -40,7 +40,10 @@ def compiles_natively(system: System) -> bool:
     for traced in system.equations.derivative, system.equations.observables:
         with jax.enable_x64(True):
             program = jax.jit(jaxpr_as_fun(traced.program)).trace(*traced.program.in_avals)
-            text = program.lower(lowering_platforms=("cpu",)).as_text()
+            try:
+                text = program.lower(lowering_platforms=("cpu",)).as_text()
+            except TypeError:  # it has only a reverse-mode derivative, which an orbit never needs
+                return False
         operations.update(re.findall(r"\b(?:stablehlo|chlo)\.(\w+)", text))
     return operations <= set(_NATIVE.split())
 

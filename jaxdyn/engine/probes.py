@@ -1,6 +1,8 @@
 """Ways to compare two copies of a model whose fingerprints cannot be compared."""
 
 import json
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +11,7 @@ from jaxdyn.arrays import Array, Params, State
 from jaxdyn.backends.lanes import over_cells
 from jaxdyn.engine.job import Job
 from jaxdyn.host import on_host
-from jaxdyn.system.fingerprint import outline
+from jaxdyn.system.fingerprint import only_numbers_differ, outline
 
 _SAMPLES = 32
 
@@ -20,11 +22,12 @@ def evidence(job: Job) -> dict[str, str]:
     as_written = (equations.start, equations.rule, equations.observables)
     return {
         "model_outline": outline(traced.program for traced in as_written),
-        "model_sample": model_sample(job),
+        "model_sample": _model_sample(job),
+        "grid_checksum": f"{job.grid.checksum:08x}",
     }
 
 
-def model_sample(job: Job) -> str:
+def _model_sample(job: Job) -> str:
     """What the model gives at some fixed, scattered points.
 
     The fingerprint is of JAX's own translation, so it changes with JAX's version; this does not.
@@ -46,6 +49,14 @@ def model_sample(job: Job) -> str:
     return json.dumps([float((np.arcsinh(x) * irregular(x.shape)).sum()) for x in finite])
 
 
-def samples_agree(first: str, second: str) -> bool:
+def may_be_the_same(one: Mapping[str, Any], other: Mapping[str, Any], same_jax: bool) -> bool:
+    """Going by the `evidence` of each. Format 1 has no outline."""
+    first, second = one.get("model_outline", ""), other["model_outline"]
+    if only_numbers_differ(first, second) or same_jax and first != second:
+        return False
+    return "model_sample" not in one or _samples_agree(one["model_sample"], other["model_sample"])
+
+
+def _samples_agree(first: str, second: str) -> bool:
     one, other = json.loads(first), json.loads(second)
     return len(one) == len(other) and np.allclose(one, other, rtol=1e-11, atol=1e-11)

@@ -18,7 +18,7 @@ from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
 class ShiftedSums(NamedTuple):
     origin: Array  # the first value; NaN until there is one
     linear: Array  # the sum of (value - origin)
-    quadratic: Array  # and of its square
+    norm: Array  # the root of the sum of its squares, which could themselves overflow float32
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Deviations(Accumulator[ShiftedSums]):
         value = step.values[self.name]
         origin = jnp.where(jnp.isnan(sums.origin), value, sums.origin)
         deviation = value - origin
-        return ShiftedSums(origin, sums.linear + deviation, sums.quadratic + deviation**2)
+        return ShiftedSums(origin, sums.linear + deviation, jnp.hypot(sums.norm, deviation))
 
 
 class Moments(NamedTuple):
@@ -45,12 +45,12 @@ class Moments(NamedTuple):
 
         For m values so far, n more, and d between their means: squares grow by d^2 m n / (m + n).
         """
-        first, linear, quadratic = np.asarray(sums, np.float64)
+        first, linear, norm = np.asarray(sums, np.float64)
         added = steps * times
         origin = np.where(self.size > 0, self.origin, first)
         apart = (first - origin) + linear / steps - self.offset
         share = added / (self.size + added)
-        within = np.maximum(quadratic - linear**2 / steps, 0)
+        within = np.maximum(norm**2 - linear**2 / steps, 0)
         both = Moments(
             size=self.size + added + np.zeros(origin.shape),
             origin=origin,
@@ -90,7 +90,7 @@ class Variance(Measure[AllMoments]):
     def turn_accumulators(self, totals: AllMoments) -> Carried:
         zeros = {name: np.zeros(totals[name].origin.shape) for name in self.system.observed}
         return {
-            Deviations(name): ShiftedSums(origin=zero + np.nan, linear=zero, quadratic=zero)
+            Deviations(name): ShiftedSums(origin=zero + np.nan, linear=zero, norm=zero)
             for name, zero in zeros.items()
         }
 

@@ -10,14 +10,17 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
+import jax
+
 from jaxdyn.backends.devices import find_devices
 from jaxdyn.backends.limits import usable_cores
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine import rounds
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.probes import model_sample, samples_agree
+from jaxdyn.engine.probes import evidence, may_be_the_same
 from jaxdyn.engine.rounds import Progress
 from jaxdyn.errors import InputError
+from jaxdyn.host import on_host
 from jaxdyn.mistakes import is_library
 from jaxdyn.scheduling.main_guard import require_main_guard
 
@@ -155,7 +158,9 @@ def _by_value(job: Job) -> bytes:
     for module in own:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return bytes(cloudpickle.dumps((job, job.system.fingerprint, model_sample(job))))
+        return bytes(
+            cloudpickle.dumps((job, jax.__version__, job.system.fingerprint, evidence(job)))
+        )
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(
             f"the model cannot be sent to workers ({error}); let it refer only to numbers, "
@@ -172,11 +177,16 @@ def _platform(device: str) -> str:
 
 @lru_cache(maxsize=4)
 def _prepared(payload: bytes, device: str) -> tuple[Job, Runner]:
-    job, fingerprint, sample = pickle.loads(payload)
-    if job.system.fingerprint != fingerprint and not samples_agree(model_sample(job), sample):
+    with on_host(), jax.enable_x64(True):  # or the model's JAX arrays would lose digits
+        job, version, fingerprint, theirs = pickle.loads(payload)
+    same_jax = version == jax.__version__
+    if job.system.fingerprint != fingerprint and not may_be_the_same(
+        evidence(job), theirs, same_jax
+    ):
         raise InputError(
             "the model gives other values on a worker than here. Install the same packages on "
-            "both, and let the model's function read no file, clock or NumPy random number"
+            "both, change none of their globals, and let the model's function read no file, "
+            "clock or NumPy random number"
         )
     return job, Runner.on(device, job.grid.size, job.options.precision)
 

@@ -1,6 +1,7 @@
 """Refuse to start worker processes from a script that each of them would run again."""
 
 import ast
+import re
 import sys
 import tokenize
 import traceback
@@ -9,6 +10,7 @@ from pathlib import Path
 from jaxdyn.errors import InputError
 
 _GUARDS = ("__name__ == '__main__'", "'__main__' == __name__")
+_SIGNS = re.compile("__name__|current_process|parent_process|environ|getenv")  # of other guards
 
 
 def require_main_guard() -> None:
@@ -42,6 +44,7 @@ def _may_be_guarded(script: str, line: int) -> bool:
         if is_guard and not statement.lineno <= line <= (statement.end_lineno or line):
             continue  # it guards other lines
         for node in ast.walk(statement):
-            if isinstance(node, ast.Compare) and "__name__" in ast.unparse(node):
+            is_test = isinstance(node, ast.Compare | ast.If)
+            if is_test and _SIGNS.search(ast.unparse(getattr(node, "test", node))):
                 return True
     return False

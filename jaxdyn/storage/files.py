@@ -17,6 +17,7 @@ from jaxdyn.storage.paths import PathLike
 from jaxdyn.storage.provenance import FORMAT_VERSION, is_finished
 
 LOAD_BYTES = 2**29  # a larger result is left on disk, and read as it is used
+_MEND = "copy it again, or run the command that made it"
 _FORMATS = {".nc": "netcdf", ".zarr": "zarr", ".csv": "csv"}
 
 
@@ -33,6 +34,8 @@ def load(path: PathLike) -> xr.Dataset:
         from jaxdyn.storage.ledger import Ledger
 
         if ledger := Ledger.of(path):
+            if axes := ledger.lost_axes():
+                raise Damaged(f"{path} has lost the values of {axes[0]}; {_MEND}")
             return ledger.without_holes(result, in_memory=fits)
     if not fits:
         return result
@@ -50,10 +53,8 @@ def open_lazily(path: Path) -> xr.Dataset:
 
         try:
             stored = zarr.read(path)
-        except (ValueError, KeyError, TypeError) as error:
-            raise Damaged(
-                f"{path} is damaged ({error}); copy it again, or run the command that made it"
-            ) from None
+        except (ValueError, KeyError, TypeError, RuntimeError) as error:
+            raise Damaged(f"{path} is damaged ({error}); {_MEND}") from None
     else:
         options = paths.hdf5_options(path)
         stored = xr.open_dataset(

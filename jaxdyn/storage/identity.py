@@ -8,13 +8,12 @@ import xarray as xr
 
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.probes import samples_agree
+from jaxdyn.engine.probes import may_be_the_same
 from jaxdyn.engine.tiles import Tiling
 from jaxdyn.options import STORED
 from jaxdyn.storage.ledger import Ledger
 from jaxdyn.storage.provenance import Attrs
 from jaxdyn.storage.recheck import cells_agree
-from jaxdyn.system.fingerprint import only_numbers_differ
 
 _BOX = 2**22  # numbers of the state, read from an export at a time
 _COMPARED = ("analysis", "vary", "state", "populations", "extinction", *STORED)
@@ -23,7 +22,7 @@ _COMPARED = ("analysis", "vary", "state", "populations", "extinction", *STORED)
 def is_this_sweep(store: Path, attrs: Attrs) -> bool:
     """Going by a Zarr store's attributes alone, for when its arrays cannot be read."""
     old = json.loads((store / "zarr.json").read_bytes())["attributes"]
-    keys = (*_COMPARED, "at", "model_fingerprint", "model_sample")
+    keys = (*_COMPARED, "at", "model_fingerprint", "grid_checksum")
     return all(old.get(key) == attrs.get(key) for key in keys)
 
 
@@ -45,7 +44,9 @@ def differences(
         if before != now:
             found.append(f"{name} was {str(before)[:40]} and is now {str(now)[:40]}")
     for name, axis in job.grid.axes.items():
-        if name in stored.coords and not np.array_equal(before := stored[name].values, axis):
+        if name not in stored.coords:
+            found += [f"it has lost the values of {name}"] * (name in stored.dims)
+        elif not np.array_equal(before := stored[name].values, axis):
             found.append(f"{name} took {_span(before)} and now takes {_span(axis, before)}")
     if changed := sorted(set(map(str, stored.data_vars)) ^ set(job.variables())):
         found.append(f"only one of them has {', '.join(changed)}")
@@ -65,9 +66,9 @@ def _same_equations(
     if old["model_fingerprint"] == new["model_fingerprint"]:
         if job.system.fingerprint.complete:
             return True
-    elif same_versions or only_numbers_differ(old.get("model_outline", ""), new["model_outline"]):
+    elif same_versions:
         return False
-    if "model_sample" in old and not samples_agree(old["model_sample"], new["model_sample"]):
+    if not may_be_the_same(old, new, same_jax=False):
         return False
     tiling = ledger.tiling if ledger else Tiling.with_cells(job.grid.shape, _BOX // job.weight)
     tiles = ledger.finished_tiles(thorough=True) if ledger else range(len(tiling))

@@ -5,9 +5,11 @@ A store may have been copied while it was being written, so a marker alone prove
 
 import json
 import math
+import time
 import zlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -18,11 +20,12 @@ import zarr
 from jaxdyn.arrays import ByName
 from jaxdyn.engine.tiles import Tiling
 from jaxdyn.errors import InputError
+from jaxdyn.options import STORED
 from jaxdyn.regimes import REGIME_NAMES
 from jaxdyn.storage import atomic
 from jaxdyn.storage.formats.zarr import EVERY_CHUNK, RENAMED, PatientStore, quietly
 from jaxdyn.storage.gaps import has_lost
-from jaxdyn.storage.paths import WORK
+from jaxdyn.storage.paths import TILES, WORK
 from jaxdyn.storage.provenance import STEPS_SO_FAR, Attrs, is_finished, without_totals
 
 
@@ -43,10 +46,15 @@ class Ledger:
             arrays = dict(self.group.arrays())
         # xarray gives every array of floats this attribute, and a sweep gives it to none.
         self._is_export = any("_FillValue" in array.attrs for array in arrays.values())
+        self._axes = [
+            name
+            for name, array in arrays.items()
+            if getattr(array.metadata, "dimension_names", None) == (name,)
+        ]
         self.arrays: dict[str, Any] = {
             real_names.get(name, name): array.with_config(EVERY_CHUNK)
             for name, array in arrays.items()
-            if getattr(array.metadata, "dimension_names", None) != (name,)  # not a coordinate
+            if name not in self._axes
         }
 
     @classmethod
@@ -79,12 +87,15 @@ class Ledger:
         """With `next_attrs`, the marker will still hold once they replace the store's."""
         sweeps = sorted({_sweep_id(self.attrs), _sweep_id(next_attrs or self.attrs)})
         chunks = {name: _size_and_crc(self.chunk(name, tile)) for name in self.arrays}
-        with atomic.replacing(self._marker_file(tile)) as draft:
+        with atomic.replacing(self.folder / WORK / f"{tile}.json") as draft:
             draft.write_text(json.dumps({**tally, "chunks": chunks, "sweeps": sweeps}))
 
     def marker(self, tile: int) -> Marker | None:
+        return next(filter(None, (self._parsed(f, tile) for f in self._marker_files(tile))), None)
+
+    def _parsed(self, file: Path, tile: int) -> Marker | None:
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError, OverflowError):
-            written = json.loads(self._marker_file(tile).read_bytes())
+            written = json.loads(file.read_bytes())
             # A sync can leave the markers and chunks of a sweep that has been overwritten.
             is_ours = _sweep_id(self.attrs) in written.pop("sweeps", [])
             if not is_ours and self.attrs["jaxdyn_format"] > 1:
@@ -100,7 +111,23 @@ class Ledger:
         return [marker.tally for marker in map(self.marker, tiles) if marker]
 
     def unmark(self, tile: int) -> None:
-        atomic.remove(self._marker_file(tile))
+        for file in self._marker_files(tile):
+            atomic.remove(file)
+
+    def close_work(self) -> None:
+        """Keep the markers of a finished sweep, so that its chunks can be checked, and no more."""
+        if self.attrs["jaxdyn_format"] > 1:
+            self.group.require_group(TILES)
+            for tile in range(len(self.tiling)):
+                if self._parsed(file := self.folder / WORK / f"{tile}.json", tile):
+                    atomic.patiently(partial(file.replace, self.folder / TILES / file.name))
+        atomic.remove(self.folder / WORK)
+
+    def lost_axes(self) -> list[str]:
+        """Zarr would read them as zeros."""
+        if self.attrs["jaxdyn_format"] == 1:
+            return []
+        return [name for name in self._axes if not (self.folder / name / "c" / "0").exists()]
 
     def chunk(self, name: str, tile: int) -> Path:
         array, counts = self.arrays[name], self.tiling.counts
@@ -108,16 +135,16 @@ class Ledger:
         return self.folder / array.path / array.metadata.encode_chunk_key(place)
 
     def finished_tiles(self, thorough: bool) -> list[int]:
-        """Those that are said to be finished, and whose data is all there."""
-        all_said = is_finished(self.attrs)
-        said = (tile for tile in range(len(self.tiling)) if all_said or self.marker(tile))
-        return [tile for tile in said if self.is_whole(tile, thorough)]
+        """Those whose data is all there: by its files' sizes, or if `thorough` their contents."""
+        return [tile for tile in range(len(self.tiling)) if self._is_finished(tile, thorough)]
 
-    def is_whole(self, tile: int, thorough: bool) -> bool:
-        """By the sizes of its files; if `thorough`, by their contents too."""
+    def _is_finished(self, tile: int, thorough: bool) -> bool:
         marker = self.marker(tile)
+        # A finished store can do without its markers, but not with wrong ones.
+        if not marker and (self._marker_files(tile) or not is_finished(self.attrs)):
+            return False
         recorded = marker.chunks if marker else {}
-        absent = list(recorded.keys() - self.arrays.keys())
+        absent = []
         for name in self.arrays:
             file = self.chunk(name, tile)
             if not file.is_file():
@@ -147,49 +174,46 @@ class Ledger:
         if not is_finished(self.attrs):
             steps = (tally["executed_steps"] for tally in self.tallies(range(len(self.tiling))))
             stored.attrs[STEPS_SO_FAR] = sum(steps)
-        holes = [] if self._is_taken_on_trust() else self._holes(thorough=False)
+        holes = [] if self._is_taken_on_trust() else self._holes(thorough=in_memory)
+        if not in_memory:
+            time.sleep(1 if holes else 0)  # a running sweep may be about to write a marker
+            if holes := [tile for tile in holes if not self._is_finished(tile, thorough=False)]:
+                raise InputError(
+                    f"{self.folder} lacks some of the data of {len(holes)} tile(s), as after a "
+                    f"copy that was cut short; copy it again, or run its sweep again to mend it"
+                )
+            return stored
         if not holes:
             with suppress(RuntimeError, ValueError):  # a chunk that does not decompress
-                return stored.load() if in_memory else stored
-        if not in_memory:
-            raise InputError(
-                f"{self.folder} lacks some of the data of {len(holes)} tile(s), as after a copy "
-                f"that was cut short; copy it again, or run its sweep again to fill them in"
-            )
-        sound = set(range(len(self.tiling))) - set(self._holes(thorough=True))
+                return stored.load()
         values = {name: np.full(a.shape, a.fill_value, a.dtype) for name, a in self.arrays.items()}
-        for tile in sound:
+        for tile in self.finished_tiles(thorough=True):
             for name, part in self.read(tile).items():
                 values[name][self.tiling.box(tile)] = part
         result = stored.copy(deep=False, data=dict(values.items())).load()
         result.attrs = without_totals(stored.attrs)
         return result
 
-    def _marker_file(self, tile: int) -> Path:
-        return self.folder / WORK / f"{tile}.json"
+    def _marker_files(self, tile: int) -> list[Path]:
+        places = (self.folder / group / f"{tile}.json" for group in (WORK, TILES))
+        return [file for file in places if file.exists()]
 
     def _is_taken_on_trust(self) -> bool:
         """Checking a finished store of format 1 means reading all of it, and partly guessing."""
         return self.attrs["jaxdyn_format"] == 1 and is_finished(self.attrs)
 
     def _holes(self, thorough: bool) -> list[int]:
-        """Tiles that would be read as computed, or that cannot be read, but are not whole."""
-        everywhere = thorough or is_finished(self.attrs)
-        return [
-            tile
-            for tile in range(len(self.tiling))
-            if (everywhere or self.chunk("regime", tile).exists())
-            and not self._is_readable(tile, thorough)
-        ]
-
-    def _is_readable(self, tile: int, thorough: bool) -> bool:
-        """A tile may have no marker yet, but one that is there must be sound."""
-        disowned = self._marker_file(tile).exists() and not self.marker(tile)
-        return not disowned and self.is_whole(tile, thorough)
+        """Tiles that are not finished, but would not be read as pending."""
+        finished, claimed = set(self.finished_tiles(thorough)), is_finished(self.attrs)
+        others = (tile for tile in range(len(self.tiling)) if tile not in finished)
+        return [tile for tile in others if claimed or self.chunk("regime", tile).exists()]
 
 
 def _sweep_id(attrs: Attrs) -> int:
-    return zlib.crc32(json.dumps(without_totals(attrs), sort_keys=True).encode())
+    keys = ("model_fingerprint", "grid_checksum", *STORED)
+    return zlib.crc32(
+        json.dumps({key: attrs[key] for key in keys if key in attrs}, sort_keys=True).encode()
+    )
 
 
 def _size_and_crc(file: Path) -> list[int]:

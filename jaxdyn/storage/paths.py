@@ -1,6 +1,7 @@
 """Where results go, and the checks made on those places before any computing."""
 
 import errno
+import hashlib
 import json
 import os
 import tempfile
@@ -16,7 +17,8 @@ RESULT_TYPES = (".nc", ".zarr", ".csv")
 PICTURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 CSV_ROW = "jaxdyn_row"  # the last column of a CSV, by which we know it for ours
 WORK = "_work"  # inside the store of an unfinished sweep
-OVERWRITE = f"{WORK}/overwrite"  # dated when that sweep was allowed to replace an older result
+TILES = "_tiles"  # inside a finished one: its markers
+OVERWRITE = f"{WORK}/overwrite"  # names the result that the sweep may replace
 
 # Zarr's own half-written files, and what file browsers leave in any folder.
 _DEBRIS = ("*.partial", f".*{LEFTOVER}*", ".DS_Store", "._*", "Thumbs.db", "desktop.ini")
@@ -55,10 +57,22 @@ def working_path(path: Path) -> Path:
 
 def may_replace(path: Path) -> bool:
     """Whether the sweep under way was allowed to replace the very file that is at `path` now."""
+    permission = working_path(path) / OVERWRITE
     try:
-        return (working_path(path) / OVERWRITE).stat().st_mtime_ns >= path.stat().st_mtime_ns
+        if signed := permission.read_bytes():
+            return signed == signature(path)
+        return permission.stat().st_mtime_ns >= path.stat().st_mtime_ns  # format 1 left it empty
     except OSError:
         return False
+
+
+def signature(file: Path) -> bytes:
+    """Its size, and a hash of its two ends. Unlike its date, that survives copying."""
+    size = file.stat().st_size
+    with file.open("rb") as stream:
+        head = stream.read(2**20)
+        stream.seek(max(size - 2**20, 0))
+        return f"{size} {hashlib.sha256(head + stream.read()).hexdigest()}".encode()
 
 
 def newest(path: Path) -> Path:
@@ -120,7 +134,7 @@ def require_replaceable(path: Path, overwrite: bool, reason: str = "") -> None:
         )
     if path.is_dir():
         for entry in path.iterdir():
-            ours = entry.name in ("zarr.json", WORK) or _is_array(entry)
+            ours = entry.name in ("zarr.json", WORK, TILES) or _is_array(entry)
             if not (ours or any(map(entry.match, _DEBRIS))):
                 raise InputError(f"{entry} is not part of the result; move it, then overwrite")
 

@@ -1,11 +1,14 @@
 """What a sweep does about whatever is already at its `out`."""
 
-import json
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+import xarray as xr
+
 from jaxdyn.engine.job import Job
-from jaxdyn.storage import atomic, files, identity, paths
+from jaxdyn.regimes import Regime
+from jaxdyn.storage import atomic, files, identity, layout, paths
+from jaxdyn.storage.gaps import sound_values
 from jaxdyn.storage.ledger import Ledger
 from jaxdyn.storage.provenance import is_finished
 
@@ -18,7 +21,6 @@ class Plan(NamedTuple):
 class _Found(NamedTuple):
     same: bool = False  # it is this very sweep
     whole: bool = False  # and all its cells are there
-    broken: bool = False  # or else the copy lacks whole arrays, so that it has no cell to give
     reason: str = ""  # why it is not the same, for an error message
 
 
@@ -35,23 +37,23 @@ def plan(path: Path, job: Job, attrs: dict[str, Any], overwrite: bool, device: s
     if work != path and not partial.same:
         paths.require_replaceable(work, overwrite, partial.reason)
     unfinished = result.same and not result.whole
-    in_place = unfinished and not result.broken and work == path and Ledger.of(path)
+    in_place = unfinished and work == path and Ledger.of(path)
     if not in_place:
         # A run that was allowed to overwrite stays allowed when it is resumed.
         allowed = overwrite or unfinished or partial.same and paths.may_replace(path)
         paths.require_replaceable(path, allowed, result.reason)
-    if in_place or partial.same and not partial.broken:
+    if in_place or partial.same:
         return Plan("resume")
-    return Plan("start", path if unfinished and not result.broken else None)
+    return Plan("start", path if unfinished else None)
 
 
 def _examined(place: Path, job: Job, attrs: dict[str, Any], device: str) -> _Found:
     if not paths.is_result(place) or place.suffix.lower() == ".csv":
         return _Found()
-    if (place / paths.WORK).is_dir():
-        _mend_work_group(place)
-        if identity.is_this_sweep(place, attrs) and _lacks_arrays(place, job):
-            return _Found(same=True, broken=True)
+    if place.is_dir():
+        layout.mend_groups(place)
+        if identity.is_this_sweep(place, attrs):
+            layout.mend_arrays(place, job)
     try:
         stored = files.open_lazily(place)
     except files.Damaged:
@@ -60,29 +62,13 @@ def _examined(place: Path, job: Job, attrs: dict[str, Any], device: str) -> _Fou
     with stored:
         if changes := identity.differences(stored, ledger, job, attrs, device):
             return _Found(reason=f" made with other settings ({'; '.join(changes)})")
-        whole = is_finished(stored.attrs)
-        if whole and ledger:
-            thorough = stored.nbytes <= files.LOAD_BYTES
-            whole = len(ledger.finished_tiles(thorough)) == len(ledger.tiling)
-    return _Found(same=True, whole=whole)
+        return _Found(same=True, whole=is_finished(stored.attrs) and _is_whole(stored, ledger))
 
 
-def _mend_work_group(store: Path) -> None:
-    """Its metadata says nothing, but Zarr opens no store in which that is damaged."""
-    file = store / paths.WORK / "zarr.json"
-    if not _is_json(file):
-        with atomic.replacing(file) as draft:
-            draft.write_text(json.dumps({"zarr_format": 3, "node_type": "group"}))
-
-
-def _lacks_arrays(store: Path, job: Job) -> bool:
-    """As when a copy was cut short."""
-    arrays = [file for file in store.glob("*/zarr.json") if file.parent.name != paths.WORK]
-    return sum(map(_is_json, arrays)) < len(job.variables()) + len(job.coordinates())
-
-
-def _is_json(file: Path) -> bool:
-    try:
-        return isinstance(json.loads(file.read_bytes()), dict)
-    except (OSError, ValueError):
-        return False
+def _is_whole(stored: xr.Dataset, ledger: Ledger | None) -> bool:
+    """A result that is too large to load is not read through for this."""
+    fits = stored.nbytes <= files.LOAD_BYTES
+    if ledger:
+        return len(ledger.finished_tiles(thorough=fits)) == len(ledger.tiling)
+    everything = (slice(None),) * stored["regime"].ndim
+    return not fits or Regime.PENDING not in sound_values(stored, everything)["regime"]

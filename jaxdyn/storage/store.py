@@ -3,13 +3,10 @@
 Work always goes into a Zarr store: NAME.zarr itself, or NAME.nc.partial, converted at the end.
 """
 
-import os
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
-import zarr
 
 from jaxdyn.engine import rounds
 from jaxdyn.engine.job import Job
@@ -19,6 +16,7 @@ from jaxdyn.regimes import Regime
 from jaxdyn.storage import atomic, checkpoints, files, paths
 from jaxdyn.storage.formats import zarr as zarr_format
 from jaxdyn.storage.gaps import sound_values
+from jaxdyn.storage.layout import lay_out
 from jaxdyn.storage.ledger import Ledger
 from jaxdyn.storage.memory import in_grid_order, in_tile_order, tally, totals
 from jaxdyn.storage.paths import WORK
@@ -30,6 +28,7 @@ _IDENTITY = (
     "model_fingerprint",
     "model_outline",
     "model_sample",
+    "grid_checksum",
     "jaxdyn_version",
     "jax_version",
 )
@@ -48,7 +47,7 @@ class DiskStore:
     ) -> "DiskStore":
         """A new store, with whichever cells `export`, a copy of the same sweep, has finished."""
         with atomic.replacing(paths.working_path(path)) as draft:
-            _lay_out(draft, job, tiling, attrs, portable=paths.working_path(path) != path)
+            lay_out(draft, job, tiling, attrs, portable=paths.working_path(path) != path)
             if export:
                 with files.open_lazily(export) as stored:
                     cls(path, job, draft)._take_cells(stored)
@@ -110,7 +109,9 @@ class DiskStore:
         """Make another version's store, or a finished one with holes, a current unfinished one."""
         ledger = self._ledger
         attrs = without_totals(ledger.attrs) | identity
-        uncounted = ledger.attrs.get("executed_steps", 0)  # a finished store has only the total
+        tallies = ledger.tallies(range(len(self.tiling)))
+        # A finished store with no markers knows only the total, which goes to its first tile.
+        uncounted = 0 if tallies else ledger.attrs.get("executed_steps", 0)
         for tile in range(len(self.tiling)):
             if tile not in self._finished:
                 ledger.unmark(tile)
@@ -119,14 +120,17 @@ class DiskStore:
             for name, array in ledger.arrays.items():
                 if not ledger.chunk(name, tile).exists():
                     array[self.tiling.box(tile)] = values[name]
-            marked = [] if is_finished(ledger.attrs) else ledger.tallies([tile])
-            ledger.mark(tile, tally(values, totals(marked).get("executed_steps", uncounted)), attrs)
+            ledger.mark(
+                tile,
+                tally(values, totals(ledger.tallies([tile])).get("executed_steps", uncounted)),
+                attrs,
+            )
             uncounted = 0
         ledger.group.attrs.put(attrs)
 
     def _take_cells(self, stored: xr.Dataset) -> None:
         """Cell by cell, since an export does not keep its tiles."""
-        uncounted = int(stored.attrs.get(STEPS_SO_FAR, 0))
+        uncounted = int(stored.attrs.get("executed_steps", stored.attrs.get(STEPS_SO_FAR, 0)))
         for tile in range(len(self.tiling)):
             values = sound_values(stored, self.tiling.box(tile))
             pending = values["regime"].ravel() == Regime.PENDING
@@ -138,40 +142,10 @@ class DiskStore:
             (self.checkpoint if progress.running else self.write)(tile, progress)
 
 
-def _lay_out(folder: Path, job: Job, tiling: Tiling, attrs: dict[str, Any], portable: bool) -> None:
-    """A `portable` store has names that suit any disk; otherwise, they need only suit this one."""
-    folder.mkdir()
-    axes, variables, renamed = job.coordinates(), job.variables(), {}
-    if portable or zarr_format.is_case_blind(folder):
-        renamed = zarr_format.aliases([*axes, *variables])
-
-    def stored(name: str) -> str:
-        return renamed.get(name, name)
-
-    attrs = attrs | zarr_format.renaming_attribute(renamed)
-    group = zarr.create_group(zarr_format.PatientStore(folder), zarr_format=3, attributes=attrs)
-    group.create_group(WORK)
-    for name, values in axes.items():
-        group.create_array(stored(name), data=values, dimension_names=[stored(name)])
-    for name, variable in variables.items():
-        group.create_array(
-            stored(name),
-            shape=job.grid.shape + variable.shape,
-            chunks=tiling.chunks + variable.shape,
-            dtype=variable.dtype,
-            fill_value=variable.fill,
-            compressors=zarr_format.CHECKSUMMED,
-            dimension_names=list(map(stored, (*job.grid.axes, *variable.dims))),
-            attributes=zarr_format.as_json(variable.attrs),
-        )
-
-
 def _allow_replacing(path: Path, folder: Path) -> None:
-    """Date the permission like the result that it is for, so that it covers no later one."""
     if path.is_file():
-        (permission := folder / paths.OVERWRITE).touch()
-        with suppress(OSError):
-            os.utime(permission, ns=(path.stat().st_mtime_ns,) * 2)
+        with atomic.replacing(folder / paths.OVERWRITE) as draft:
+            draft.write_bytes(paths.signature(path))
 
 
 def finished_result(path: Path) -> xr.Dataset:
@@ -179,6 +153,6 @@ def finished_result(path: Path) -> xr.Dataset:
     if path.is_dir():
         atomic.clear_leftovers(path / WORK)
         if (path / WORK).exists() or not zarr_format.is_consolidated(path):
-            atomic.remove(path / WORK)
+            Ledger(path, "r+").close_work()
             zarr_format.consolidate(path)
     return files.load(path)

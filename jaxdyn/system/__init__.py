@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdyn.arrays import Array, Params, Shape, State
+from jaxdyn.mistakes import explained
 from jaxdyn.model import Model
 from jaxdyn.system.equations import Equations
 from jaxdyn.system.fingerprint import Fingerprint
@@ -90,7 +91,8 @@ class System:
 
     def rule(self, state: State, params: Params) -> State:
         """The equations as written: the next state of a map, or the velocity of a flow."""
-        return self._equations_for(state).rule(state, self._own(params))
+        with explained(self.model.function):  # some derivatives fail only when they are batched
+            return self._equations_for(state).apply(tuple(state), self._own(params))
 
     def smooth_step(self, state: State, params: Params) -> State:
         """One step before extinction is applied."""

@@ -6,6 +6,7 @@ So a result belongs to the model as it was when the run began, whatever its glob
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -46,12 +47,12 @@ class Equations:
 
     start: Traced  # (params) -> state
     rule: Traced  # (state, params) -> the next state, or the velocity
-    derivative: Traced  # (state, params, tangent); it shows what custom derivative rules do
+    derivative: Traced  # (state, params, tangent) -> the rule's value, and its change
     observables: Traced  # (state, params) -> values by name
 
     @classmethod
-    def of(cls, model: Model, precision: str) -> "Equations":
-        """Any mistake in `model` is reported here, before computing starts."""
+    def of(cls, model: Model, precision: str, start: Traced | None = None) -> "Equations":
+        """Any mistake in `model` is reported here. Starts are only ever traced in float64."""
         params = {
             name: jax.ShapeDtypeStruct(value.shape, precision)
             for name, value in model.params.items()
@@ -60,20 +61,30 @@ class Equations:
         exact_products = jax.default_matmul_precision("highest")
         afresh = _tracing(next(_unseen))
         with on_host(), jax.enable_x64(precision == "float64"), exact_products, afresh:
-            start = Traced.of(lambda p: _start(model, p), params)
+            start = start or Traced.of(partial(_start, model), params)
             state = tuple(jax.ShapeDtypeStruct(x.shape, precision) for x in start.outputs)
-            rule = Traced.of(lambda s, p: _rule(model, s, p), state, params)
-            observables = Traced.of(lambda s, p: _observables(model, s, p), state, params)
-
-            def pushed(state: State, params: Params, tangent: State) -> tuple[State, State]:
-                with explained(model.function):
-                    return jax.jvp(lambda s: rule(s, params), (state,), (tangent,))
-
-            return cls(start, rule, Traced.of(pushed, state, params, state), observables)
+            return cls(
+                start=start,
+                rule=Traced.of(partial(_rule, model), state, params),
+                derivative=Traced.of(partial(_derivative, model), state, params, state),
+                observables=Traced.of(partial(_observables, model), state, params),
+            )
 
     @property
     def programs(self) -> list[ClosedJaxpr]:
         return [part.program for part in (self.start, self.rule, self.derivative, self.observables)]
+
+    def apply(self, state: State, params: Params) -> State:
+        """The rule, which JAX can differentiate with respect to the state.
+
+        It does so by `derivative`. A custom derivative inside `rule` could not be run again, since
+        it may have closed over values that belonged to the finished trace.
+        """
+        if self.rule.program.effects:  # such as JAX's mutable references, which cannot be wrapped
+            return self.rule(state, params)
+        rule = jax.custom_jvp(lambda state, params: self.rule(state, params))
+        rule.defjvp(lambda primals, tangents: self.derivative(*primals, tangents[0]))
+        return rule(state, params)
 
 
 def parameter_values(model: Model, params: Params) -> Values:
@@ -110,6 +121,11 @@ def _observables(model: Model, state: State, params: Params) -> dict[str, jax.Ar
 def _rule(model: Model, state: State, params: Params) -> State:
     with explained(model.function):
         return _shaped_like(state, model(*_arguments(model, state, params)), tuple(model.state))
+
+
+def _derivative(model: Model, state: State, params: Params, tangent: State) -> tuple[State, State]:
+    with explained(model.function):
+        return jax.jvp(lambda state: _rule(model, state, params), (state,), (tangent,))
 
 
 def _shaped_like(state: State, returned: Any, names: tuple[str, ...]) -> State:

@@ -47,7 +47,9 @@ def outline(programs: Iterable[ClosedJaxpr]) -> str:
                 operations.append(equation.primitive.name)
         constants += [variable.val for variable in variables if isinstance(variable, Literal)]
         floats = (x for x in constants if jax.dtypes.issubdtype(jax.typeof(x).dtype, np.floating))
-        numbers.update(_hash(np.asarray(x, np.float64).tobytes()) for x in floats)
+        # To seven digits, since a computed constant's last bit can vary between machines.
+        for mantissa, power in (np.frexp(np.asarray(x, np.float64)) for x in floats):
+            numbers.add(_hash(mantissa.astype(np.float32).tobytes() + power.tobytes()))
 
     for program in programs:
         read(program)

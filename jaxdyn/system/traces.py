@@ -19,7 +19,9 @@ class Traces:
 
     @classmethod
     def of(cls, model: Model, precision: str) -> "Traces":
-        traced = {each: Equations.of(model, each) for each in dict.fromkeys(("float64", precision))}
+        traced = {"float64": Equations.of(model, "float64")}
+        if precision not in traced:
+            traced[precision] = Equations.of(model, precision, traced["float64"].start)
         key = _fingerprint(model, traced)
         if not key.complete:
             return cls(traced, key)

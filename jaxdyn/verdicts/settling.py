@@ -97,7 +97,9 @@ def _on_cycle(
         is_near, exponents[:, live] = converged(experiment, candidate, distance, not steps_left)
         accepted[live] |= is_near
 
-    rounding = Closeness.of(experiment).rounding * trees.stacked(scales(experiment, cells))
+    # An observable, such as a logarithm, may still be following a variable that has faded.
+    scale = cells.state if experiment.system.model.observables else scales(experiment, cells)
+    rounding = Closeness.of(experiment).rounding * abs(trees.stacked(scale))
     cycle = Cycle(
         period=period,
         turns=turn.turns,

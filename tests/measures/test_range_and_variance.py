@@ -98,3 +98,17 @@ def test_they_are_drawn_like_means(cli):
     assert "--measure range --measure variance" in cli("info a.nc")
     with pytest.raises(jd.InputError, match="unknown picture 'std_x'"):
         cli("sweep zombies --measure range --plot a.png --show std_x")
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_float32_holds_a_spread_whose_square_it_cannot(unit):
+    scaled = {"y": lambda s, p: unit * s.x}
+    result = sweep("logistic", at={"r": 3.2}, observables=scaled, precision="float32", **BOTH)
+    assert result.std_y.item() / unit == approx(np.sqrt(0.2 * 4.2) / 6.4, rel=1e-4)
+
+
+def test_an_observable_that_follows_a_fading_variable():
+    decades = {"decades": lambda s, p: jnp.log10(s.x)}
+    model = map_of(lambda s, p: 0.9 * s.x, x=1)
+    result = sweep(model, transient=100, steps=3000, observables=decades, **BOTH)
+    assert_statistics(result, "decades", np.arange(101, 3101) * np.log10(0.9))

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import psutil
 import pytest
@@ -100,7 +101,13 @@ def test_a_script_with_no_main_guard_gets_one_message(tmp_path, ending):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("guard", ['if __name__ == "__main__":', 'if __name__ != "__mp_main__":'])
+@pytest.mark.parametrize(
+    "guard",
+    [
+        'if __name__ == "__main__":',
+        'import multiprocessing as mp\nif mp.current_process().name == "MainProcess":',
+    ],
+)
 def test_a_script_with_a_guard_runs(tmp_path, guard):
     (script := tmp_path / "mine.py").write_text(f"{SCRIPT}{guard}\n    main()")
     assert python(script).stdout == "2\n"
@@ -155,7 +162,8 @@ def test_what_pip_put_in_a_folder_is_a_library_and_its_neighbours_are_not(tmp_pa
 
 @pytest.mark.slow
 def test_a_model_that_differs_on_a_worker_is_refused():
-    model = map_of(lambda s, p: s.x / 2 + os.getpid(), x=0)
+    """And only far from its start."""
+    model = map_of(lambda s, p: jnp.minimum(2 * s.x, 1e3 + os.getpid()), x=1)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=1, **options) as cluster,

@@ -22,7 +22,7 @@ TILES = 4
 @pytest.fixture(autouse=True)
 def four_tiles(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(Tiling, "of", lambda job, *_: Tiling.with_cells(job.grid.shape, 10))
+    monkeypatch.setattr(Tiling, "of", lambda job, *_, **__: Tiling.with_cells(job.grid.shape, 10))
 
 
 @pytest.fixture
@@ -74,31 +74,58 @@ def test_a_chunk_that_is_sound_but_not_this_tiles(unbroken):
     xr.testing.assert_equal(sweep("zombies", LINE, out="a.nc"), unbroken)
 
 
-def test_a_sync_that_left_an_overwritten_sweeps_tiles_behind(unbroken):
+@pytest.mark.parametrize("old_is_finished", [False, True])
+def test_a_sync_that_left_an_overwritten_sweeps_tiles_behind(unbroken, old_is_finished):
     interrupted("zombies", LINE, at={"beta": 0.1}, tiles=3, out="copy.zarr")
+    if old_is_finished:
+        sweep("zombies", LINE, at={"beta": 0.1}, out="copy.zarr")
     interrupted("zombies", LINE, tiles=1, out="a.zarr")
     shutil.copytree("a.zarr", "copy.zarr", dirs_exist_ok=True)
     assert (regime(jd.load("copy.zarr")) != "pending").sum() == 10
     xr.testing.assert_equal(sweep("zombies", LINE, out="copy.zarr"), unbroken)
 
 
-@pytest.mark.parametrize("store", ["a.zarr", "a.nc.partial"])
+def test_a_sync_that_got_no_further_than_the_attributes(unbroken):
+    sweep("zombies", LINE, at={"beta": 0.1}, out="copy.zarr")
+    sweep("zombies", LINE, out="a.zarr")
+    shutil.copy("a.zarr/zarr.json", "copy.zarr")
+    assert set(regime(jd.load("copy.zarr"))) == {"pending"}
+    xr.testing.assert_equal(sweep("zombies", LINE, out="copy.zarr"), unbroken)
+
+
+@pytest.mark.parametrize("finished", [False, True])
 @pytest.mark.parametrize(
-    ("part", "how"),
+    ("part", "how", "lost"),
     [
-        *((part, shutil.rmtree) for part in ("lyapunov", "regime", "alpha", "_work")),
-        ("mean_x/zarr.json", DAMAGE["lost"]),
-        ("mean_x/zarr.json", DAMAGE["cut"]),
-        ("_work/zarr.json", DAMAGE["empty"]),
+        ("lyapunov", shutil.rmtree, True),
+        ("regime", shutil.rmtree, True),
+        ("alpha", shutil.rmtree, False),
+        ("alpha/c/0", DAMAGE["lost"], False),
+        ("alpha/c/0", DAMAGE["empty"], False),
+        ("mean_x/zarr.json", DAMAGE["lost"], False),
+        ("mean_x/zarr.json", DAMAGE["cut"], False),
+        ("_*/zarr.json", DAMAGE["empty"], False),
     ],
 )
-def test_a_copy_that_was_cut_short(unbroken, store, part, how):
-    out = store.removesuffix(".partial")
-    interrupted("zombies", LINE, tiles=2, out=out)
-    how(Path(store, part))
+def test_a_copy_that_was_cut_short(unbroken, finished, part, how, lost):
+    if finished:
+        sweep("zombies", LINE, out="a.zarr")
+    saved = TILES if finished else len(interrupted("zombies", LINE, tiles=2, out="a.zarr"))
+    how(next(Path("a.zarr").glob(part)))
+    if part == "alpha/c/0":
+        with pytest.raises(jd.InputError, match="copy it again"):
+            jd.load("a.zarr")
     with pytest.raises(jd.InputError, match="--overwrite"):
-        sweep("zombies", LINE, steps=7, out=out)
-    xr.testing.assert_equal(sweep("zombies", LINE, out=out), unbroken)
+        sweep("zombies", {"alpha": LINE["alpha"] + 0.1}, out="a.zarr")
+    with tiles_run() as computed:
+        xr.testing.assert_equal(sweep("zombies", LINE, out="a.zarr"), unbroken)
+    assert len(computed) == (TILES if lost else TILES - saved) and names_in() == ["a.zarr"]
+
+
+def test_a_hole_in_a_finished_export(unbroken):
+    jd.save(unbroken, "a.zarr")
+    Path("a.zarr/mean_x/c/0").unlink()
+    xr.testing.assert_equal(sweep("zombies", LINE, out="a.zarr"), unbroken)
 
 
 def test_a_hole_in_a_result_too_large_to_load_is_not_passed_off_as_data(monkeypatch):
@@ -159,11 +186,11 @@ def test_an_exported_unfinished_sweep_is_resumed(cli, unbroken, monkeypatch, cop
 
 
 def test_an_abandoned_sweep_does_not_hide_a_newer_result(cli, unbroken):
+    sweep("ricker", out="b.nc")
     sweep("logistic", out="a.nc")
     interrupted("zombies", LINE, tiles=1, out="a.nc", overwrite=True)
     assert jd.load("a.nc").model == "zombies"
-    sweep("ricker", out="b.nc")
-    shutil.copy("b.nc", "a.nc")
+    Path("b.nc").replace("a.nc")  # it keeps its older date
     assert jd.load("a.nc").model == sweep("ricker", out="a.nc").model == "ricker"
     assert "ricker" in cli("info a.nc") and jd.load("a.nc.partial").model == "zombies"
     with pytest.raises(jd.InputError, match="already holds a result"):  # leave was for the old one

@@ -114,7 +114,7 @@ def test_so_is_an_edited_number_that_no_cell_shows(upgrade_jax):
     sweep(fishery(), RATES, out="a.nc")
     upgrade_jax()
     with pytest.raises(jd.InputError, match="equations"):
-        sweep(fishery(effort=np.nextafter(0.1, 1)), RATES, out="a.nc")
+        sweep(fishery(effort=0.10000005), RATES, out="a.nc")
 
 
 def test_so_is_an_edit_that_acts_only_on_chaotic_cells(upgrade_jax):

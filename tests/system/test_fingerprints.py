@@ -121,6 +121,30 @@ def test_an_edited_derivative_rule_changes_the_exponent():
         assert sweep(model, transient=0, steps=64).lyapunov.item() == approx(np.log(slope))
 
 
+def test_a_derivative_rule_may_close_over_a_parameter():
+    @jd.discrete(state={"x": 0}, params={"slope": 0.25})
+    def halving(s, p):
+        half = jax.custom_jvp(lambda x: x / 2)
+        half.defjvp(lambda x, dx: (x[0] / 2, p.slope * dx[0]))
+        return half(s.x) + 1
+
+    assert sweep(halving, transient=0, steps=64).lyapunov.item() == approx(np.log(0.25))
+
+
+def test_a_reverse_mode_derivative_serves_for_orbits_and_is_explained_in_sweeps():
+    half = jax.custom_vjp(lambda x: x / 2)
+    half.defvjp(lambda x: (x / 2, None), lambda _, weight: (weight / 2,))
+    model = map_of(lambda s, p: half(s.x), x=4)
+    assert jd.orbit(model, steps=2).x.values.tolist() == [4, 2, 1]
+    with pytest.raises(jd.InputError, match="custom_vjp"):
+        sweep(model, transient=0, steps=64)
+
+
+def test_starts_keep_64_bits_in_a_float32_run():
+    model = map_of(lambda s, p: s.x, x=lambda p: jnp.array(2**40 + 3) % 4)
+    assert sweep(model, precision="float32", **SHORT).final_x == 3
+
+
 def test_a_call_back_into_python_is_never_taken_for_another(tmp_path):
     def calling(target):
         def lifted(s, p):
