@@ -95,8 +95,10 @@ def _differs(job: Job, sample: Sample, fresh: ByName, drift: np.ndarray | float 
         old, new = stored[name], fresh[name]
         same = (abs(old - new) <= allowed + drift) | (old == new) | np.isnan(old) & np.isnan(new)
         if name == "lyapunov":
-            # Only one of the two came from a cycle, so the other has a finite run's bias.
-            same |= (stored["lyapunov_error"] == 0) != (fresh["lyapunov_error"] == 0)
+            # If only one of the two came from a cycle, the other has a finite run's bias.
+            errors = np.array([stored["lyapunov_error"], fresh["lyapunov_error"]])
+            bias = 5 * errors.sum(0) + 0.1 * np.minimum(abs(old), abs(new))
+            same |= ((errors == 0).sum(0) == 1) & (abs(old - new) <= bias)
             # Near a superstable cycle, the exponent is the logarithm of rounding error.
             turn = np.maximum(stored["period"], job.system.step_time)
             same |= np.maximum(old, new) * turn < np.log(Closeness.of(job.experiment).near) / 2

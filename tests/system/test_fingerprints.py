@@ -140,6 +140,15 @@ def test_a_reverse_mode_derivative_serves_for_orbits_and_is_explained_in_sweeps(
         sweep(model, transient=0, steps=64)
 
 
+def test_an_orbit_may_use_a_mutable_reference():
+    def halving(s, p):
+        scratch = jax.new_ref(s.x)
+        scratch[...] = scratch[...] / 2
+        return scratch[...]
+
+    assert jd.orbit(map_of(halving, x=4), steps=2).x.values.tolist() == [4, 2, 1]
+
+
 def test_starts_keep_64_bits_in_a_float32_run():
     model = map_of(lambda s, p: s.x, x=lambda p: jnp.array(2**40 + 3) % 4)
     assert sweep(model, precision="float32", **SHORT).final_x == 3
