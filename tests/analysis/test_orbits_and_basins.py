@@ -43,6 +43,7 @@ def test_a_flows_diagram_holds_its_maxima():
     assert result.x[0].dropna("sample").values == approx([0], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_carrying_the_state_shows_hysteresis():
     cusp = jd.continuous(state={"x": 0.1}, params={"h": 0}, dt=0.05)(
         lambda s, p: p.h + s.x - s.x**3

@@ -45,6 +45,7 @@ def gpu_settings(monkeypatch):
     return switch
 
 
+@pytest.mark.slow
 def test_the_gpu_settings_give_the_same_answers_on_a_cpu(gpu_settings):
     reference = sweep("zombies", PLANE, transient=1001, steps=4099)
     gpu_settings()
@@ -93,6 +94,7 @@ def assert_fit_for_a_gpu(function, *arguments):
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.slow
 def test_every_kernel_lowers_for_cuda(monkeypatch, precision):
     calls, real_run = {}, Runner.run
 

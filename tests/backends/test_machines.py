@@ -87,6 +87,7 @@ FAILURES = {
 
 
 @pytest.mark.parametrize("when", FAILURES)
+@pytest.mark.slow
 def test_a_cuda_failure_is_shown(tmp_path, when):
     (tmp_path / "jax_plugins").mkdir()
     (tmp_path / "jax_plugins" / "fake_cuda.py").write_text(PLUGIN.format(FAILURES[when]))
@@ -128,6 +129,7 @@ print(jd.phase_portrait("homo-necrosis", steps=5).sizes["step"])
     assert done.stdout.split() == ["4.0", "4.0", "0.6", "2", "1", "6"], done.stderr
 
 
+@pytest.mark.slow
 def test_a_run_on_the_cpu_leaves_the_default_device_alone(tmp_path):
     """A second CPU device stands in for the GPU, whose first array would claim its memory."""
     (tmp_path / "mine.py").write_text("""

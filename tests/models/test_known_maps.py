@@ -108,6 +108,7 @@ def test_bodysnatchers_need_a_conversion_rate_of_0_427():
 @pytest.mark.parametrize(
     ("rule", "low", "high"), [("proportional", 0.6, 0.7), ("logistic", 0.3, 0.4)]
 )
+@pytest.mark.slow
 def test_dynamic_resistance(rule, low, high):
     plane = {"r": np.linspace(3, 3.8, 9), "B": np.linspace(0.01, 1, 100)}
     result = sweep(f"bodysnatchers-{rule}", plane, lyapunov=False)

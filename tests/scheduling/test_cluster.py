@@ -93,6 +93,7 @@ def main():
 
 
 @pytest.mark.parametrize("ending", ["main()", 'if __name__ == "__main__":\n    pass\nmain()'])
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_gets_one_message(tmp_path, ending):
     (script := tmp_path / "mine.py").write_text(SCRIPT + ending)
     done = python(script)

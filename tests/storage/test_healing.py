@@ -107,6 +107,7 @@ def test_a_sync_that_got_no_further_than_the_attributes(unbroken):
         ("_*/zarr.json", DAMAGE["empty"], False),
     ],
 )
+@pytest.mark.slow
 def test_a_copy_that_was_cut_short(unbroken, finished, part, how, lost):
     if finished:
         sweep("zombies", LINE, out="a.zarr")
@@ -207,6 +208,7 @@ def test_leave_to_overwrite_outlasts_an_interruption(unbroken):
 
 
 @pytest.mark.parametrize("name", ["a.zarr", "a.nc"])
+@pytest.mark.slow
 def test_a_kill_at_any_rename_or_removal_blocks_nothing(monkeypatch, name):
     """The disk is copied as it stands before each such step, and the sweep is run on each copy."""
     Path("live").mkdir()

@@ -113,6 +113,7 @@ def test_a_rename_that_windows_refuses_is_tried_again(monkeypatch, name):
     assert attempts and names_in() == [name]
 
 
+@pytest.mark.slow
 def test_a_signal_while_a_netcdf_is_written_is_an_ordinary_exception():
     """It is sent from inside HDF5's own call to write, at a different call each time."""
     script = """

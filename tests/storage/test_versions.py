@@ -103,6 +103,7 @@ def test_a_format_1_sweep_is_resumed_but_not_by_an_edited_model(name, lost, tile
 
 
 @pytest.mark.parametrize("edit", [{"effort": 0.1001}, {"slope": 0.9}, {"counted": 1.001}])
+@pytest.mark.slow
 def test_an_edit_far_from_the_start_is_noticed_after_an_upgrade(upgrade_jax, edit):
     sweep(fishery(), RATES, out="a.nc")
     upgrade_jax()
@@ -117,6 +118,7 @@ def test_so_is_an_edited_number_that_no_cell_shows(upgrade_jax):
         sweep(fishery(effort=0.10000005), RATES, out="a.nc")
 
 
+@pytest.mark.slow
 def test_so_is_an_edit_that_acts_only_on_chaotic_cells(upgrade_jax):
     chaos = {"r": np.linspace(2.8, 2.9, 12)}
     stored = sweep(fishery(quota=200), chaos, out="a.nc")
@@ -127,6 +129,7 @@ def test_so_is_an_edit_that_acts_only_on_chaotic_cells(upgrade_jax):
         sweep(fishery(quota=200, counted=1.05, nudge=0), chaos, out="b.nc")
 
 
+@pytest.mark.slow
 def test_other_rounding_is_not_taken_for_an_edit(upgrade_jax):
     stored = sweep(fishery(), RATES, out="a.zarr")
     assert abs(sweep(fishery(nudge=3e-16), RATES).final_N - stored.final_N).max() > 1  # chaos
