@@ -63,8 +63,8 @@ def mend_arrays(folder: Path, job: Job) -> None:
     root = _metadata(folder)["attributes"]
     real_names = json.loads(root.get(zarr_format.RENAMED, "{}"))
     arrays = {entry.name: found for entry in folder.iterdir() if (found := _metadata(entry))}
-    if any("_FillValue" in array.get("attributes", {}) for array in arrays.values()):
-        return  # an export
+    if zarr_format.is_export(array.get("attributes", {}) for array in arrays.values()):
+        return
     if _has_its_frame(folder, job, arrays, real_names):
         return
     tiling, variables = Tiling.of(job, "cpu", workers=1), job.variables()

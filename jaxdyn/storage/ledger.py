@@ -23,7 +23,7 @@ from jaxdyn.errors import InputError
 from jaxdyn.options import STORED
 from jaxdyn.regimes import REGIME_NAMES
 from jaxdyn.storage import atomic
-from jaxdyn.storage.formats.zarr import EVERY_CHUNK, RENAMED, PatientStore, quietly
+from jaxdyn.storage.formats.zarr import EVERY_CHUNK, RENAMED, PatientStore, is_export, quietly
 from jaxdyn.storage.gaps import has_lost
 from jaxdyn.storage.paths import TILES, WORK
 from jaxdyn.storage.provenance import STEPS_SO_FAR, Attrs, is_finished, without_totals
@@ -44,8 +44,7 @@ class Ledger:
         real_names = json.loads(self.attrs.get(RENAMED, "{}"))
         with quietly():
             arrays = dict(self.group.arrays())
-        # xarray gives every array of floats this attribute, and a sweep gives it to none.
-        self._is_export = any("_FillValue" in array.attrs for array in arrays.values())
+        self._is_export = is_export(array.attrs for array in arrays.values())
         self._axes = [
             name
             for name, array in arrays.items()

@@ -98,6 +98,11 @@ def as_json(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     return {key: np.asarray(value).tolist() for key, value in attrs.items()}
 
 
+def is_export(attrs_of_arrays: Iterable[Mapping[str, Any]]) -> bool:
+    """xarray gives every array of floats this attribute, and a sweep gives it to none."""
+    return any("_FillValue" in attrs for attrs in attrs_of_arrays)
+
+
 def is_case_blind(folder: Path) -> bool:
     """As macOS and Windows are by default."""
     return folder.with_name(folder.name.swapcase()).exists()
