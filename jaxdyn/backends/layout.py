@@ -39,7 +39,11 @@ class Layout(NamedTuple):
             return cls(32, native, one_kernel, steps_a_pass=steps, passes_a_pack=4)
         if one_kernel or kernel.stepped.others:
             return cls(16 if len(kernel.stepped.rows) > _MANY_ROWS else 32, native, one_kernel)
-        # More lanes waste more on a few cells, but make each dispatch count for less.
+        # More lanes make each dispatch count for less. So do more steps, even for a few cells.
+        if native and loop.hot and size <= _LIGHT:
+            return cls(32, native, False, steps_a_pass=4)
+        if native and loop.hot and size <= 5 * _LIGHT:
+            return cls(64, native, False, steps_a_pass=2)
         return cls(64 if size > 2 * _LIGHT else LANES, native, False)
 
     @property

@@ -18,6 +18,20 @@ def take(tree: Tree, cells: np.ndarray) -> Tree:
     return jax.tree.map(lambda leaf: leaf.take(index, axis=-1), tree)
 
 
+def subset(tree: Tree, cells: np.ndarray) -> Tree:
+    """As `take`, for reading only. What is the same in every cell is not copied."""
+    if cells.dtype == bool and cells.all():
+        return tree
+    index = np.flatnonzero(cells) if cells.dtype == bool else cells
+
+    def picked(leaf: PerCell) -> PerCell:
+        if leaf.strides[-1] == 0 and len(index) <= leaf.shape[-1]:
+            return leaf[..., : len(index)]
+        return leaf.take(index, axis=-1)
+
+    return jax.tree.map(picked, tree)
+
+
 def put(tree: Tree, cells: np.ndarray | slice, values: Tree) -> None:
     for leaf, value in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
         leaf[..., cells] = value

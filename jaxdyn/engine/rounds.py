@@ -100,5 +100,5 @@ def _one_round(job: Job, runner: Runner, tile: range, progress: Progress) -> Pro
     return progress._replace(
         step=round.end,
         executed=progress.executed + progress.running * round.steps,
-        cells=cells if running.all() else trees.take(cells, running),
+        cells=trees.subset(cells, running),
     )

@@ -55,7 +55,7 @@ def established_cells(stage: Experiment, runner: Runner, cells: Cells) -> Iterat
 
 def _limit_cycles(stage: Experiment, runner: Runner, cells: Cells, tried: Mask) -> Established:
     """The exponent along a cycle is exactly 0, which no short run could measure."""
-    cells = trees.take(cells, tried)
+    cells = trees.subset(cells, tried)
     most_crossings = np.full(tried.sum(), stage.options.max_period)
     orbits = Orbits(
         cells.state, cells.params, scales_in_motion(stage, runner, cells), most_crossings
@@ -72,11 +72,11 @@ def _limit_cycles(stage: Experiment, runner: Runner, cells: Cells, tried: Mask) 
 
 
 def _tori_and_chaos(stage: Experiment, runner: Runner, cells: Cells, tried: Mask) -> Established:
-    cells = trees.take(cells, tried)
+    cells = trees.subset(cells, tried)
     scales = scales_in_motion(stage, runner, cells)
     motion = by_motion(stage, runner, cells, scales, Stretching.of(stage, cells))
     stops = np.isin(motion.regime, (Regime.QUASIPERIODIC, Regime.CHAOTIC)) & ~motion.unstable
     if not stage.system.model.is_flow:  # a cycle is as regular as a torus
         stops &= first_returns(stage, runner, cells, scales).loose == 0
     found = Established(np.flatnonzero(tried), cells, motion.regime, motion.period)
-    return trees.take(found, stops)
+    return trees.subset(found, stops)

@@ -63,7 +63,7 @@ def _decided(experiment: Experiment, runner: Runner, cells: Cells, step: int) ->
     bounded = np.flatnonzero(~diverged)
     if diverged.any():
         yield Decided(np.flatnonzero(diverged), {"regime": np.array(Regime.DIVERGED)})
-        cells = trees.take(cells, bounded)
+        cells = trees.subset(cells, bounded)
     unsettled = np.ones(len(bounded), bool)
     for settled in settled_cells(experiment, runner, cells, step):
         unsettled[settled.which] = False
@@ -71,7 +71,7 @@ def _decided(experiment: Experiment, runner: Runner, cells: Cells, step: int) ->
     stage = experiment.stage_from(step - 1)
     if step < stage.options.total_steps or not unsettled.any():
         return
-    moving, cells = bounded[unsettled], trees.take(cells, unsettled)
+    moving, cells = bounded[unsettled], trees.subset(cells, unsettled)
     if at_end:
         yield Decided(moving, _results(experiment, *judged(experiment, runner, cells)))
         return

@@ -41,9 +41,9 @@ def settled_cells(
     at_end, closeness = step == experiment.options.total_steps, Closeness.of(experiment)
 
     def tested(which: PerCell, scales: Scales, period: PerCell, distance: float) -> Settled:
-        some, period = trees.take(cells, which), period.astype(np.int64)
+        some, period = trees.subset(cells, which), period.astype(np.int64)
         accepted, finished = _on_cycle(experiment, runner, some, scales, period, step, distance)
-        return trees.take(Settled(which, finished, period), accepted)
+        return trees.subset(Settled(which, finished, period), accepted)
 
     extinction = experiment.extinction
     gone = np.broadcast_to(extinction.has_ended(extinction.totals_of(cells)), len(cells.position))
@@ -54,7 +54,7 @@ def settled_cells(
         return
 
     living = np.flatnonzero(~gone)
-    survivors = trees.take(cells, living)
+    survivors = trees.subset(cells, ~gone)
     scales = scales_of(experiment, runner, survivors)
     lags = first_returns(experiment, runner, survivors, scales)
     shortest_is_clear = (lags.tight == lags.loose) | at_end
@@ -102,7 +102,7 @@ def _on_cycle(
     extinct = accepted & experiment.extinction.all_dead_throughout(turn.over_turn, period)
     exponents = np.full((exponent_rows(experiment), len(period)), np.nan)
     if (live := np.flatnonzero(~extinct)).size:
-        candidate = trees.take(Candidate(cells, scales, period, gap, turn.monodromy), live)
+        candidate = trees.subset(Candidate(cells, scales, period, gap, turn.monodromy), ~extinct)
         is_near, exponents[:, live] = converged(experiment, candidate, distance, not steps_left)
         accepted[live] |= is_near
         accepted[live] &= ~stranded_by_underflow(experiment, candidate)
