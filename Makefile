@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+WITH_CUDA = JAX_PLATFORMS=cpu PYTHONPATH=$(abspath $(VENV)/cuda)
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow test-cards lint bench bench-gpu
 
 demo: $(VENV)/.base
 	$(BIN)/jaxdyn sweep zombies --vary alpha=0:5:400 --vary beta=0:6:400 \
@@ -10,11 +11,15 @@ demo: $(VENV)/.base
 	@echo "Wrote demo.png"
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow and not cards"
 
 # The notebooks, the manual's examples, the papers' figures, the corpus, and the heavier tests.
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
+
+# Every kernel, compiled for a T4 and an A100. It needs Linux, and no card.
+test-cards: $(VENV)/.dev $(VENV)/.cuda
+	$(WITH_CUDA) $(BIN)/pytest -q -n 2 --dist worksteal -m cards
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -23,6 +28,9 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
+
+bench-gpu: $(VENV)/.cuda
+	$(WITH_CUDA) $(BIN)/python benchmarks/gpu/report.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -33,4 +41,12 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
+
+# XLA's GPU compiler. It is kept apart, or every other run would try to start CUDA.
+$(VENV)/.cuda: $(VENV)/.base
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+	$(BIN)/python -m pip install -q --no-deps --upgrade --target $(VENV)/cuda \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version \
+		nvidia-cuda-nvcc-cu12 nvidia-cuda-nvrtc-cu12 nvidia-cuda-runtime-cu12
 	touch $@

@@ -28,6 +28,20 @@ def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def when(condition: Any, change: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """An `if` that also works inside a GPU's program, where `condition` is traced."""
+    if not isinstance(condition, jax.Array):
+        return change() if condition else otherwise
+    return jax.tree.map(
+        lambda new, old: old if new is old else jnp.where(condition, new, old), change(), otherwise
+    )
+
+
+def numpy_for(tree: object) -> Any:
+    """NumPy for arrays on the host, and `jax.numpy` for those inside a GPU's program."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
+
+
 def over_cells(function: Callable[..., Any]) -> Callable[..., Any]:
     """From a function of one cell, the same for many."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)

@@ -34,3 +34,9 @@ def cli(capsys, monkeypatch, tmp_path):
         return capsys.readouterr().out
 
     return invoke
+
+
+@pytest.fixture
+def stand_in_gpu(monkeypatch):
+    """The CPU is taken for a GPU too, and runs the GPU's programs."""
+    monkeypatch.setattr("jaxdyn.backends.devices.find_gpus", lambda kind: jax.devices("cpu")[:1])

@@ -7,10 +7,21 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxdyn as jd
 
 JAXDYN = [sys.executable, "-m", "jaxdyn"]
+PLANE = {"alpha": np.linspace(0.5, 4, 24), "beta": np.linspace(0, 1, 8)}
+
+
+def assert_same_answers(ours, reference):
+    """Other machine code rounds differently, so chaotic orbits agree only in their statistics."""
+    assert (ours.regime == reference.regime).all() and (ours.period == reference.period).all()
+    orderly = reference.lyapunov < 1e-3
+    xr.testing.assert_allclose(ours.where(orderly), reference.where(orderly), atol=1e-6)
+    scatter = 6 * reference.lyapunov_error + 1e-6
+    assert not (abs(ours.lyapunov - reference.lyapunov) > scatter).any()
 
 
 def sweep(model, vary=None, **options):

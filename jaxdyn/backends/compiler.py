@@ -70,11 +70,6 @@ def is_compiling() -> bool:
     return bool(_under_way)
 
 
-@made_once
-def compiled(function: Callable[..., Any], arguments: Types) -> Callable[..., Any]:
-    return executable(function, arguments.tree)
-
-
 def executable(
     function: Callable[..., Any], arguments: Any, options: Mapping[str, Any] | None = None
 ) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxdyn.arrays import Array, Mask, PerCell
 from jaxdyn.backends import trees
 from jaxdyn.backends.compiler import Types, executable, made_once
-from jaxdyn.backends.kernel import Kernel, Stage, parts_of
+from jaxdyn.backends.kernel import Kernel, LoopGraph, Stage, parts_of
 from jaxdyn.backends.layout import Layout
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.packing import Packed
@@ -40,7 +40,7 @@ def cpu_program(
     loop: Loop[Any, Any], cell: Types, width: int, few_cells: bool, own_functions: bool
 ) -> "CpuProgram":
     carry, fixed = cell.tree
-    kernel = Kernel.of(loop, carry, fixed, own_functions)
+    kernel = Kernel(LoopGraph.of(loop, carry, fixed, own_functions), hoists=loop.hot)
     layout = Layout.of(loop, kernel, few_cells)
     try:
         return CpuProgram(kernel, layout._replace(lanes=min(layout.lanes, width)), width)
@@ -65,8 +65,9 @@ class CpuProgram:
     ) -> tuple[list[PerCell], Mask]:
         """From the leaves of (carry, fixed): the carry's, and which cells went out of range."""
         kernel, (lanes, *_), used = self.kernel, self.layout, trees.count(leaves)
-        values = {kernel.out_of_range: np.zeros(used, bool)}
-        for value, leaf in zip(kernel.inputs, leaves, strict=True):
+        graph = kernel.graph
+        values = {graph.out_of_range: np.zeros(used, bool)}
+        for value, leaf in zip(graph.inputs, leaves, strict=True):
             parts = [leaf] if isinstance(value, Node) else trees.per_site(leaf)
             values.update(zip(parts_of([value]), parts, strict=True))
         groups = -(-used // lanes)
@@ -88,9 +89,9 @@ class CpuProgram:
             np.reshape([values[part][..., :used] for part in x.flat], (*x.shape, used))
             if isinstance(x, np.ndarray)
             else values[x][..., :used]
-            for x in kernel.carry
+            for x in graph.carry
         ]
-        return carry, values[kernel.out_of_range][:used] != 0
+        return carry, values[graph.out_of_range][:used] != 0
 
     def _all_groups(self, moving: Moving, fixed: Packed, counts: Counts) -> Moving:
         kernel, lanes = self.kernel, self.layout.lanes

@@ -1,8 +1,8 @@
-"""Which devices to use, and every choice that differs between a CPU and a GPU."""
+"""Which devices there are, and why a GPU is missing."""
 
 import logging
 import warnings
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 
@@ -13,33 +13,25 @@ from jaxdyn.options import DEVICES
 _cuda_failures: list[str] = []
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """Sizes count numbers, not cells: a cell with a big state takes a bigger share."""
-
-    tile_numbers: int  # in the cells that are run, saved and resumed together
-    batch_numbers: int  # in one call of a kernel
-    launches: tuple[int, ...]  # static step counts to build a round from; () if dynamic will do
-    unroll: int = 1
+class Devices(NamedTuple):
+    cpus: list[jax.Device]  # none if JAX_PLATFORMS leaves JAX without
+    gpus: list[jax.Device]
 
 
-TUNINGS = {
-    "cpu": Tuning(tile_numbers=2**18, batch_numbers=2**16, launches=()),
-    "gpu": Tuning(tile_numbers=2**23, batch_numbers=2**25, launches=(1024, 32, 1), unroll=8),
-}
-
-
-def tuning_for(platform: str) -> Tuning:
-    return TUNINGS["cpu" if platform == "cpu" else "gpu"]
-
-
-def find_devices(kind: str) -> list[jax.Device]:
-    """All local devices of this kind; "auto" is the GPUs if there are any."""
+def find_devices(kind: str) -> Devices:
+    """The local devices that a run may use. Where JAX has no CPU, what it has stands in."""
     if kind not in DEVICES:
         raise unknown("device", kind, DEVICES)
     start_jax()
-    if kind == "cpu":
-        return _cpus()
+    try:
+        cpus = jax.local_devices(backend="cpu")
+    except RuntimeError:
+        others = jax.local_devices()
+        return Devices(others, []) if others[0].platform == "cpu" else Devices([], others)
+    return Devices(cpus, [] if kind == "cpu" else find_gpus(kind))
+
+
+def find_gpus(kind: str) -> list[jax.Device]:
     try:
         return jax.local_devices(backend="gpu")
     except RuntimeError as error:
@@ -58,15 +50,7 @@ def find_devices(kind: str) -> list[jax.Device]:
     if cause:
         message = f"CUDA did not start, so the CPU is used (device cpu silences this): {cause}"
         warnings.warn(message, stacklevel=callers_level())
-    return _cpus()
-
-
-def _cpus() -> list[jax.Device]:
-    """Where JAX has no CPU, what it does have stands in, and results record that."""
-    try:
-        return jax.local_devices(backend="cpu")
-    except RuntimeError:
-        return jax.local_devices()
+    return []
 
 
 def start_jax() -> None:
@@ -104,21 +88,10 @@ def _why_cuda_failed(error: RuntimeError) -> str:
     return next((cause for cause in causes if not cause.startswith("Unknown backend")), "")
 
 
-def worker_devices(kind: str) -> list[jax.Device]:
-    """One entry per thread: each GPU, or each core that this process may use and two to spare.
-
-    The spares have work queued when a kernel ends, so that no core waits on Python.
-    """
-    devices = find_devices(kind)
-    if devices[0].platform != "cpu":
-        return devices
-    return [devices[i % len(devices)] for i in range(max(usable_cores() + 2, len(devices)))]
-
-
-def describe(workers: list[jax.Device]) -> str:
-    if workers[0].platform == "cpu":
-        return f"cpu ({usable_cores()} core{'s' * (usable_cores() > 1)})"
-    return f"gpu ({len(workers)} x {workers[0].device_kind})"
+def describe(gpus: list[jax.Device]) -> str:
+    if gpus:
+        return f"gpu ({len(set(gpus))} x {gpus[0].device_kind})"
+    return f"cpu ({usable_cores()} core{'s' * (usable_cores() > 1)})"
 
 
 def free_bytes(device: jax.Device) -> float:

@@ -41,54 +41,29 @@ class Stage(NamedTuple):
         return [pack.packed(values) for pack in self.outputs]
 
 
-class Kernel:
-    """A part is one scalar of a small array, or a whole large one. The parts travel in packs:
+class LoopGraph:
+    """A part is one scalar of a small array, or a whole large one."""
 
-    stepped   what an update changes
-    folded    what only a fold changes
-    fixed     the rest, where it is read
-    given     what the stages read of that; `setup` works it out once, unless it is `fixed` itself
-    """
-
-    def __init__(self, update: Any, fold: Any, hoists: bool, translation: Translation) -> None:
+    def __init__(self, update: Any, fold: Any, translation: Translation) -> None:
         self._translation, self._update = translation, update
         self.inputs = list(map(translation.input, update.in_avals))  # a value per leaf
         self.carry = self.inputs[: len(fold.in_avals)]
         self.out_of_range = Node((), np.dtype(bool))  # one more part: see `elementary`
-        self._step, folding = self._after(update, {}), self._after(fold, {})
-
-        pack = partial(Packing.of, precision=jnp.result_type(float).name)
-        self.stepped = pack(self._step)
-        self.folded = pack(part for part in folding if part not in self._step)
-        new = [*self._step.values(), *folding.values()]
-        operations, parts = needed_for(new), parts_of(self.inputs)
-        moving = downstream_of([*self._step, *folding], operations)
-        steady = downstream_of(parts, operations) - moving
-        self.fixed = self.given = pack(_read(new, steady.intersection(parts)))
-        self.setup = None
-        worked_out = {node for node in steady if node.operation and not node.shape}
-        if hoists and worked_out:
-            self.given = pack(_read(new, {*self.fixed.nodes, *worked_out}))
-            self.setup = Stage.of([self.given], {}, ())
-        self.step = self.steps(1)
-        self.fold = None
-        if folding:
-            self.fold = Stage.of([self.stepped, self.folded], folding, set(self.given.nodes))
+        self.step, self.fold = self._after(update, {}), self._after(fold, {})
 
     @classmethod
-    def of(cls, loop: Loop[Any, Any], carry: Any, fixed: Any, own_functions: bool) -> "Kernel":
+    def of(cls, loop: Loop[Any, Any], carry: Any, fixed: Any, own_functions: bool) -> "LoopGraph":
         # Under `jit`, an update with side effects stays in one piece, and so in order.
         update = jax.make_jaxpr(jax.jit(loop.update))(carry, fixed)
         fold = jax.make_jaxpr(loop.fold)(carry)
         most = MOST_OPERATIONS * (4 if loop.hot else 1)
-        translate = partial(cls, update, fold, loop.hot)
-        return within_reason(translate, update.in_avals, own_functions, most)
+        return within_reason(partial(cls, update, fold), update.in_avals, own_functions, most)
 
-    def steps(self, count: int) -> Stage:
-        changes = self._step
+    def steps(self, count: int) -> Changes:
+        changes = self.step
         for _ in range(count - 1):
             changes = self._after(self._update, changes)
-        return Stage.of([self.stepped], changes, set(self.given.nodes))
+        return changes
 
     def _after(self, program: Any, before: Changes) -> Changes:
         def latest(part: Node) -> Node:
@@ -111,6 +86,38 @@ class Kernel:
             latest(self.out_of_range),
         )
         return {part: new for part, new in after.items() if new is not part}
+
+
+class Kernel:
+    """A graph as a CPU runs it. The parts travel in packs:
+
+    stepped   what an update changes
+    folded    what only a fold changes
+    fixed     the rest, where it is read
+    given     what the stages read of that; `setup` works it out once, unless it is `fixed` itself
+    """
+
+    def __init__(self, graph: LoopGraph, hoists: bool) -> None:
+        self.graph, pack = graph, partial(Packing.of, precision=jnp.result_type(float).name)
+        self.stepped = pack(graph.step)
+        self.folded = pack(part for part in graph.fold if part not in graph.step)
+        new = [*graph.step.values(), *graph.fold.values()]
+        operations, parts = needed_for(new), parts_of(graph.inputs)
+        moving = downstream_of([*graph.step, *graph.fold], operations)
+        steady = downstream_of(parts, operations) - moving
+        self.fixed = self.given = pack(_read(new, steady.intersection(parts)))
+        self.setup = None
+        worked_out = {node for node in steady if node.operation and not node.shape}
+        if hoists and worked_out:
+            self.given = pack(_read(new, {*self.fixed.nodes, *worked_out}))
+            self.setup = Stage.of([self.given], {}, ())
+        self.step = self.steps(1)
+        self.fold = None
+        if graph.fold:
+            self.fold = Stage.of([self.stepped, self.folded], graph.fold, set(self.given.nodes))
+
+    def steps(self, count: int) -> Stage:
+        return Stage.of([self.stepped], self.graph.steps(count), set(self.given.nodes))
 
 
 def parts_of(values: Sequence[Value]) -> list[Node]:

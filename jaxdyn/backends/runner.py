@@ -1,47 +1,79 @@
-"""Run a kernel over any number of cells on one device, in batches of a few fixed shapes."""
+"""Run a kernel over any number of cells: on a CPU, or on a GPU where that is quicker."""
 
-import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache, partial
-from operator import itemgetter
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 
 import jax
 import numpy as np
 
 from jaxdyn.arrays import PerCell
 from jaxdyn.backends import trees
-from jaxdyn.backends.compiler import Types, compiled
+from jaxdyn.backends.batches import Batches, Stopped, power_of_two_within, stored_as
+from jaxdyn.backends.compiler import Types
 from jaxdyn.backends.cpu import CpuProgram, cpu_program
-from jaxdyn.backends.devices import find_devices, free_bytes, tuning_for
-from jaxdyn.backends.gpu import static_program
+from jaxdyn.backends.devices import find_devices
+from jaxdyn.backends.gpu import costs
+from jaxdyn.backends.gpu.card import Card, Launches, Work
+from jaxdyn.backends.gpu.static import StaticLoop, launch_length
 from jaxdyn.backends.layout import LANES
+from jaxdyn.backends.limits import usable_cores
 from jaxdyn.backends.loop import Carry, Fixed, Loop
 
 FEW_CELLS = 8
 NEVER = 2**30  # a stride that is never reached
-_WORKING_COPIES = 16  # a generous allowance for a kernel's outputs and temporaries
-_SMALLEST_GPU_BATCH = 2**14  # numbers; fewer would leave the device idle anyway
+_BATCH_NUMBERS = 2**16  # in one call of a CPU's kernel
 
 
-class Stopped(Exception):
-    """The run was interrupted, and this worker's round is abandoned."""
-
-
-@dataclass
+@dataclass(frozen=True)
 class Runner:
-    device: jax.Device
+    device: jax.Device  # a CPU, unless JAX has none
     precision: str = "float64"
     few_cells: bool = False  # too few to fill a vector register
-    stop: threading.Event = field(default_factory=threading.Event)
-    halvings: int = 0  # of the batch, after running out of memory
+    card: Card | None = None
+    insists: bool = False  # on the card, however little there is to do
+    batches: Batches = field(default_factory=Batches)
 
     @classmethod
     def on(cls, device: str, cells: int, precision: str = "float64") -> "Runner":
         """A runner on the first device of a kind, for a grid of this many cells."""
-        return cls(find_devices(device)[0], precision, cells <= FEW_CELLS)
+        return cls.for_threads(device, cells, precision, threading.Event())[0]
+
+    @classmethod
+    def for_threads(
+        cls, device: str, cells: int, precision: str, stop: threading.Event
+    ) -> list["Runner"]:
+        """Two for each GPU; or one for each core, and two to spare.
+
+        The spares have work queued when a kernel ends, so that no device waits on Python.
+        """
+        cpus, gpus = find_devices(device)
+        runner = partial(cls, precision=precision, few_cells=cells <= FEW_CELLS)
+        if cards := [Card(gpu, Batches(stop)) for gpu in gpus]:
+            return [
+                runner((cpus or gpus)[0], card=card, insists=device == "gpu", batches=Batches(stop))
+                for card in cards * 2
+            ]
+        count = max(usable_cores() + 2, len(cpus))
+        return [runner(cpus[i % len(cpus)], batches=Batches(stop)) for i in range(count)]
+
+    @property
+    def has_a_cpu(self) -> bool:
+        return self.device.platform == "cpu"
+
+    def card_for(self, cells: int, steps: int, operations: float) -> Card | None:
+        """None if that work is for the CPU."""
+        must = self.insists or not self.has_a_cpu
+        return self.card if must or costs.is_worth_a_card(cells, steps, operations) else None
+
+    def at_liberty(self) -> "Runner":
+        """For the work around a run's own steps, which goes wherever it is quicker."""
+        return replace(self, insists=False) if self.insists else self
+
+    def without_its_card(self) -> "Runner":
+        return replace(self, card=None) if self.card else self
 
     @contextmanager
     def context(self) -> Iterator[None]:
@@ -53,27 +85,16 @@ class Runner:
         self, loop: Loop[Carry, Fixed], carry: Carry, fixed: Fixed, steps: int, stride: int = NEVER
     ) -> Carry:
         """The carry after `steps` updates, folded every `stride` steps and at the end."""
-        cells, numbers = trees.count(carry), _numbers_in(carry)
-        result = jax.tree.map(lambda leaf: np.empty(leaf.shape, self._dtype(leaf)), carry)
-        done = 0
-        while done < cells:
-            if self.stop.is_set():
-                raise Stopped
-            width = self._width(numbers, cells - done)
-            part = slice(done, min(done + width, cells))
-            batch = jax.tree.map(itemgetter((..., part)), (carry, fixed))
-            try:
-                with self.context():
-                    new = self._call(loop, batch, width, steps, stride)
-                with np.errstate(over="ignore"):
-                    trees.put(jax.tree.leaves(result), part, new)
-            except (RuntimeError, ValueError, MemoryError) as error:
-                if not is_out_of_memory(error) or width == 1:
-                    raise
-                self.halvings += 1
-            else:
-                done = part.stop
-        return result
+        operations = 2 * loop.system.step_operations  # the loop's own work is about as much again
+        if steps and (card := self.card_for(trees.count(carry), steps, operations)):
+            length = launch_length(steps)
+            function = StaticLoop(loop, length, min(stride, length))
+            counts = np.minimum(np.arange(steps, 0, -length), length).astype(np.int32)
+            work = Work([Launches(function, counts)], steps, operations, self.precision)
+            return card.run(work, carry, fixed)
+        call, width = partial(self._call, loop, steps, stride), partial(self._width, carry)
+        with self.context():
+            return self.batches.run(call, width, carry, fixed, self.precision)
 
     def rerun(
         self,
@@ -92,14 +113,12 @@ class Runner:
     def _call(
         self,
         loop: Loop[Carry, Fixed],
-        batch: tuple[Carry, Fixed],
-        width: int,
         steps: int,
         stride: int,
+        batch: tuple[Carry, Fixed],
+        width: int,
     ) -> list[PerCell]:
         """The leaves of one batch's carry."""
-        if tuning_for(self.device.platform).launches:
-            return self._on_gpu(loop, batch, width, steps, stride)
         leaves = jax.tree.leaves(batch)
         new, out_of_range = self._program(loop, batch, width)(leaves, steps, stride)
         if out_of_range.any():
@@ -117,80 +136,31 @@ class Runner:
     ) -> CpuProgram:
         """One cell at a time, the C library's functions are as quick as ours."""
         leaves, structure = jax.tree.flatten(batch)
-        cell = Types(structure, tuple(_type(x.shape[:-1], self._dtype(x)) for x in leaves))
-        return cpu_program(loop, cell, width, self.few_cells, own_functions and not self.few_cells)
+        types = tuple(_type(x.shape[:-1], stored_as(x, self.precision)) for x in leaves)
+        own_functions &= not self.few_cells
+        return cpu_program(loop, Types(structure, types), width, self.few_cells, own_functions)
 
-    def _on_gpu(
-        self,
-        loop: Loop[Carry, Fixed],
-        batch: tuple[Carry, Fixed],
-        width: int,
-        steps: int,
-        stride: int,
-    ) -> list[PerCell]:
-        tuning = tuning_for(self.device.platform)
-        padded = jax.tree.map(partial(self._padded, width), batch)
-        (carry, fixed), types = jax.device_put(padded, self.device), Types.of(padded)
-        for length in tuning.launches:
-            launches, steps = divmod(steps, length)
-            for _ in range(launches):
-                program = static_program(loop, length, min(stride, length), tuning.unroll)
-                carry = compiled(program, types)(carry, fixed)
-        return [np.asarray(leaf)[..., : trees.count(batch)] for leaf in jax.tree.leaves(carry)]
-
-    def _width(self, numbers: int, cells: int) -> int:
-        """Cells per call, given the numbers in one and the cells still to do."""
-        tuning = tuning_for(self.device.platform)
-        widest = _power_of_two_within(tuning.batch_numbers / numbers)
-        if not tuning.launches:
-            fills_lanes = _power_of_two_within(min(LANES, 64 * tuning.batch_numbers / numbers))
-            width = min(widest, FEW_CELLS) if self.few_cells else max(widest, fills_lanes)
-            return max(width >> self.halvings, 1)
-        fits = self._free_bytes / (8 * _WORKING_COPIES * numbers)
-        width = max(_power_of_two_within(min(widest, fits)) >> self.halvings, 1)
-        while width // 4 >= cells and width // 4 * numbers >= _SMALLEST_GPU_BATCH:
-            width //= 4
-        return width
-
-    @cached_property
-    def _free_bytes(self) -> float:
-        """Read once, since each new batch width is a new compilation."""
-        return free_bytes(self.device)
-
-    def _dtype(self, leaf: np.ndarray) -> str:
-        return "bool" if leaf.dtype == bool else self.precision
-
-    def _padded(self, width: int, leaf: np.ndarray) -> np.ndarray:
-        batch, used = np.empty((*leaf.shape[:-1], width), self._dtype(leaf)), leaf.shape[-1]
-        with np.errstate(over="ignore"):
-            batch[..., :used] = leaf
-        batch[..., used:] = batch[..., :1]
-        return batch
+    def _width(self, carry: object, cells: int, halvings: int) -> int:
+        """It does not depend on how many cells there are, so one program serves."""
+        room = _BATCH_NUMBERS / trees.numbers_in(carry)
+        widest, fills_lanes = map(power_of_two_within, (room, min(LANES, 64 * room)))
+        width = min(widest, FEW_CELLS) if self.few_cells else max(widest, fills_lanes)
+        return max(width >> halvings, 1)
 
 
 class Rehearsal(Runner):
     """It compiles what it is asked to run on a CPU, and stops there."""
 
     def _call(
-        self, loop: Loop[Carry, Fixed], batch: tuple[Carry, Fixed], width: int, *_: int
+        self,
+        loop: Loop[Carry, Fixed],
+        steps: int,
+        stride: int,
+        batch: tuple[Carry, Fixed],
+        width: int,
     ) -> list[PerCell]:
         self._program(loop, batch, width)
         raise Stopped
 
 
 _type = lru_cache(maxsize=1024)(jax.ShapeDtypeStruct)  # making one takes longer than finding it
-
-
-def _numbers_in(carry: object) -> int:
-    """Of one cell."""
-    return sum(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(carry))
-
-
-def is_out_of_memory(error: Exception) -> bool:
-    """JAX raises several types for it, depending on which allocation failed."""
-    signs = ("resource_exhausted", "out of memory", "out_of_memory")
-    return isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in signs)
-
-
-def _power_of_two_within(limit: float) -> int:
-    return 1 << max(int(limit).bit_length() - 1, 0)

@@ -1,6 +1,7 @@
 """Trees of NumPy arrays with cells on the last axis."""
 
 import math
+from typing import cast
 
 import jax
 import numpy as np
@@ -10,6 +11,11 @@ from jaxdyn.arrays import Mask, PerCell, Tree
 
 def count(tree: object) -> int:
     return int(jax.tree.leaves(tree)[0].shape[-1])
+
+
+def numbers_in(tree: object) -> int:
+    """Of one cell."""
+    return sum(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(tree))
 
 
 def take(tree: Tree, cells: np.ndarray) -> Tree:
@@ -51,7 +57,7 @@ def per_site(leaf: np.ndarray) -> np.ndarray:
 
 
 def at_every_site(holds: PerCell) -> Mask:
-    return holds if holds.ndim == 1 else np.asarray(per_site(holds).all(0))
+    return holds if holds.ndim == 1 else cast(Mask, per_site(holds).all(0))
 
 
 def stacked(tree: object) -> np.ndarray:

@@ -3,7 +3,6 @@
 import math
 import os
 import platform
-import time
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -12,6 +11,9 @@ import typer
 import jaxdyn as jd
 from jaxdyn.cli import options as o
 from jaxdyn.cli.output import print_table
+from jaxdyn.cli.rates import WORKLOADS, rate
+
+CELLS_A_GPU, CELLS_A_CORE = 2**18, 2**11
 
 # Model, point, variable, the answer, how near is right, and where the answer comes from.
 _KNOWN: list[tuple[str, dict[str, float], str, float, float, str]] = [
@@ -26,20 +28,24 @@ _KNOWN: list[tuple[str, dict[str, float], str, float, float, str]] = [
 
 
 def doctor(device: o.Device = "auto", precision: o.Precision = "float64") -> None:
-    """Show versions and devices, check known answers, and measure the rate."""
+    """Show versions and devices, check known answers, and measure the rates."""
     import jax
     import numpy as np
 
-    from jaxdyn.backends.devices import describe, worker_devices
+    from jaxdyn.backends.devices import describe, find_devices
 
-    workers = worker_devices(device)
+    cpus, gpus = find_devices(device)
     packages = ("jaxdyn", "jax", "jaxlib", "numpy", "xarray", "zarr", "distributed")
     facts = {"python": platform.python_version(), **{name: _version(name) for name in packages}}
-    facts |= {"devices": ", ".join(map(str, jax.local_devices())), "using": describe(workers)}
+    facts |= {"devices": ", ".join(map(str, jax.local_devices())), "using": describe(gpus)}
+    if gpus:
+        facts["driver"] = " ".join(gpus[0].client.platform_version.split())
+        facts["beside"] = describe([])
     facts["cache"] = os.environ.get("JAX_COMPILATION_CACHE_DIR", "off")
     print_table(facts.items())
 
-    run: dict[str, Any] = {"device": device, "precision": precision, "progress": False}
+    run: dict[str, Any] = {"precision": precision, "progress": False}
+    run["device"] = "gpu" if gpus else "cpu"  # "auto" would keep these small sweeps off a GPU
     rows = []
     for model, at, name, answer, allowed, source in _KNOWN:
         # Enough copies of the cell that it takes the same path as a sweep.
@@ -51,15 +57,24 @@ def doctor(device: o.Device = "auto", precision: o.Precision = "float64") -> Non
     print()
     print_table([("", "model", "variable", "computed", "known"), *rows])
 
-    cells = len(workers) * (2**13 if workers[0].platform == "cpu" else 2**20)
-    window = {"alpha": np.linspace(2.8, 3.55, cells)}
-    for steps in 2**14, 2**16:  # the first compiles
-        started = time.perf_counter()
-        jd.sweep("zombies", window, transient=0, steps=steps, exhaustive=True, **run)
-    rate = cells * steps / (time.perf_counter() - started)
-    print(f"\nrate: {rate:.2g} cell-steps per second (zombies, {precision}, every step run)")
+    print(f"\nIn cell-steps per second, {precision}, with every step run:\n")
+    _print_rates(len(gpus), bool(cpus), precision)
     if any(row[0] != "ok" for row in rows):
         raise typer.Exit(1)
+
+
+def _print_rates(gpus: int, has_a_cpu: bool, precision: str) -> None:
+    """As a Markdown table, to paste into a report. With no GPU, one workload will do."""
+    from jaxdyn.backends.limits import usable_cores
+
+    cells = {"gpu": CELLS_A_GPU * gpus, "cpu": CELLS_A_CORE * usable_cores() * has_a_cpu}
+    cells = {device: count for device, count in cells.items() if count}
+    columns = ["workload", *cells, *["gpu / cpu"] * (len(cells) > 1)]
+    print(f"| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+    for name in WORKLOADS if gpus else ["zombies"]:
+        rates = [rate(WORKLOADS[name], count, device, precision) for device, count in cells.items()]
+        rates += [rates[0] / rates[-1]] * (len(cells) > 1)
+        print(f"| {name} | {' | '.join(f'{each:.3g}' for each in rates)} |", flush=True)
 
 
 def _version(package: str) -> str:

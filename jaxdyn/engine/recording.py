@@ -1,7 +1,7 @@
 """Run cells and keep every state, for orbits and bifurcation diagrams."""
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -10,7 +10,6 @@ import numpy as np
 from jaxdyn.arrays import Array, ByName, Params, State, States, over_cells
 from jaxdyn.backends import trees
 from jaxdyn.backends.compiler import Types, executable, made_once
-from jaxdyn.backends.devices import tuning_for
 from jaxdyn.backends.functions import over_lanes
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.advance import Advance, Run
@@ -35,16 +34,17 @@ def record(
     """The states after each of `steps` steps, in chunks of shape (state size, cells, steps)."""
     numbers = system.size * trees.count(state)
     length = next(n for n in (2048, 256, 16, 1) if n * numbers <= _CHUNK_NUMBERS or n == 1)
-    with runner.context():
+    card = runner.card_for(trees.count(state), steps, system.step_operations)
+    context = partial(card.context, runner.precision) if card else runner.context
+    with context():
         latest, given = jax.device_put(
             jax.tree.map(lambda leaf: np.asarray(leaf, runner.precision), (state, params)),
-            runner.device,
+            (card or runner).device,
         )
-        is_for_cpu = not tuning_for(runner.device.platform).launches
         function, types = recorder(system, length), Types.of((latest, given))
-        program = over_lanes(function, types) if is_for_cpu else _over_cells(function, types)
+        program = _over_cells(function, types) if card else over_lanes(function, types)
     for done in range(0, steps, length):
-        with runner.context():
+        with context():
             latest, states = program(latest, given)
         yield np.asarray(states)[: steps - done].transpose(1, 2, 0)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdyn.backends.runner import Rehearsal
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.rounds import begin, round_from
+from jaxdyn.engine.rounds import begin, leg_from
 from jaxdyn.measures.stepping import advanced
 from jaxdyn.verdicts.closeness import Scales, scales_of
 from jaxdyn.verdicts.cycles.limit_cycles import Orbits, flow_periods
@@ -27,12 +27,12 @@ def rehearsals(job: Job, device: jax.Device) -> list[Callable[[], Any]]:
     )
     cell, one = begin(job, range(1)).cells, np.ones(1, np.int64)
     scales = Scales(*[cell.state] * len(Scales._fields))
-    last_round = round_from(experiment, runner, options.total_steps - 1)
+    last_leg, _ = leg_from(experiment, runner, options.total_steps - 1, cells=1)
     calls: list[Callable[[], Any]] = [
         partial(go_round, experiment, runner, cell, one, 0),
         partial(scales_of, experiment, runner, cell),
         partial(first_returns, experiment, runner, cell, scales),
-        partial(advanced, experiment, runner, cell, last_round),
+        partial(advanced, experiment, runner, cell, last_leg),
         partial(with_excursions, job.system, runner, cell, scales),
     ]
     if job.system.model.is_flow:

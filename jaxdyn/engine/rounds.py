@@ -1,4 +1,4 @@
-"""Take one tile through its rounds, dropping cells as they settle."""
+"""Take one tile through its legs, dropping cells as they settle."""
 
 import math
 import time
@@ -11,7 +11,7 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.job import Job
 from jaxdyn.measures.experiment import Experiment
-from jaxdyn.measures.measure import Cells, Round
+from jaxdyn.measures.measure import Cells, Leg
 from jaxdyn.measures.stepping import advanced, first_cells
 from jaxdyn.verdicts.rules import decided_cells
 
@@ -24,6 +24,7 @@ class Progress(NamedTuple):
 
     step: int
     executed: int  # cell-steps really run, as against those that settling saved
+    on_gpu: int  # how many of them
     cells: Cells  # those still running
     results: ByName  # for the whole tile, with cells on the last axis
 
@@ -35,7 +36,7 @@ class Progress(NamedTuple):
 def begin(job: Job, tile: range) -> Progress:
     position = np.arange(tile.start, tile.stop)
     cells = first_cells(job.experiment, position, *job.grid.cells(position))
-    return Progress(step=0, executed=0, cells=cells, results=_blank_results(job, len(tile)))
+    return Progress(0, executed=0, on_gpu=0, cells=cells, results=_blank_results(job, len(tile)))
 
 
 def begin_partly(job: Job, tile: range, known: ByName, pending: Mask) -> Progress:
@@ -48,10 +49,25 @@ def begin_partly(job: Job, tile: range, known: ByName, pending: Mask) -> Progres
 
 def results_of(job: Job, runner: Runner, starts: States, params: ByName) -> ByName:
     """The results of any cells, on the grid or not."""
+    progress = _begin_anywhere(job, starts, params)
+    return work(job, runner, range(progress.running), progress, seconds=math.inf).results
+
+
+def steps_needed(job: Job, runner: Runner, starts: States, params: ByName, trial: int) -> float:
+    """The mean for these cells, if those that outlast `trial` steps were to take them all."""
+    progress = _begin_anywhere(job, starts, params)
+    cells = range(progress.running)
+    while progress.running and progress.step < trial:
+        progress = work(job, runner, cells, progress, seconds=-1)
+    # With `accuracy`, most stop after a few of the shortest stages.
+    last = job.experiment.stages[:3][-1].options.total_steps
+    return (progress.executed + progress.running * max(last - progress.step, 0)) / len(cells)
+
+
+def _begin_anywhere(job: Job, starts: States, params: ByName) -> Progress:
     count = trees.count(starts)
     cells = first_cells(job.experiment, np.arange(count), starts, params)
-    progress = Progress(step=0, executed=0, cells=cells, results=_blank_results(job, count))
-    return work(job, runner, range(count), progress, seconds=math.inf).results
+    return Progress(0, executed=0, on_gpu=0, cells=cells, results=_blank_results(job, count))
 
 
 def _blank_results(job: Job, count: int) -> ByName:
@@ -64,41 +80,48 @@ def _blank_results(job: Job, count: int) -> ByName:
 def work(
     job: Job, runner: Runner, tile: range, progress: Progress | None, seconds: float
 ) -> Progress:
-    """Run whole rounds until the tile is finished or `seconds` have passed."""
+    """Run whole legs until the tile is finished or `seconds` have passed."""
     deadline = time.monotonic() + seconds
     progress = progress or begin(job, tile)
     # Infinities and NaNs are answers here: diverged cells, superstable cycles.
     with np.errstate(all="ignore"):
         while progress.running:
-            progress = _one_round(job, runner, tile, progress)
+            progress = _one_leg(job, runner, tile, progress)
             if time.monotonic() > deadline:
                 break
     return progress
 
 
-def round_from(experiment: Experiment, runner: Runner, step: int) -> Round:
-    """Rare events are common early on, and a small run is not worth another compilation."""
+def leg_from(experiment: Experiment, runner: Runner, step: int, cells: int) -> tuple[Leg, Runner]:
+    """The next leg, and a runner that has a card only if the leg is to use it.
+
+    Rare events are common early on, and a small run is not worth another compilation.
+    """
     is_small = runner.few_cells or experiment.options.total_steps <= SHORT_RUN
-    return Round(
-        step, experiment.stage_from(step).round_end(step), step < WATCHFUL_STEPS or is_small
-    )
+    stage = experiment.stage_from(step)
+    leg = Leg(step, stage.leg_end(step), watchful=step < WATCHFUL_STEPS or is_small)
+    if runner.card_for(cells, leg.steps, experiment.step_operations):
+        return leg, runner
+    return leg._replace(end=stage.round_end(step)), runner.without_its_card()
 
 
-def _one_round(job: Job, runner: Runner, tile: range, progress: Progress) -> Progress:
+def _one_leg(job: Job, runner: Runner, tile: range, progress: Progress) -> Progress:
     stage = job.experiment.stage_from(progress.step)
-    round = round_from(job.experiment, runner, progress.step)
-    cells = advanced(stage, runner, progress.cells, round)
+    leg, stepper = leg_from(job.experiment, runner, progress.step, progress.running)
+    cells = advanced(stage, stepper, progress.cells, leg)
     running = np.ones(progress.running, bool)
-    for decided in decided_cells(job.experiment, runner, cells, round.end):
+    for decided in decided_cells(job.experiment, runner.at_liberty(), cells, leg.end):
         running[decided.which] = False
         places = cells.position[decided.which] - tile.start
-        # Safe to do in place: a round that is abandoned and run again writes the same values.
+        # Safe to do in place: a leg that is abandoned and run again writes the same values.
         for name, values in decided.results.items():
             progress.results[name][..., places] = values
-    if stage.is_interim and round.end == stage.options.total_steps:
+    if stage.is_interim and leg.end == stage.options.total_steps:
         cells = stage.doubled(cells)
+    executed = progress.running * leg.steps
     return progress._replace(
-        step=round.end,
-        executed=progress.executed + progress.running * round.steps,
+        step=leg.end,
+        executed=progress.executed + executed,
+        on_gpu=progress.on_gpu + executed * bool(stepper.card),
         cells=trees.subset(cells, running),
     )

@@ -6,10 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxdyn.arrays import Shape
-from jaxdyn.backends.devices import tuning_for
 from jaxdyn.engine.job import Job
 
 Box = tuple[slice, ...]
+
+# The most in a tile. A cell counts as its `weight` in numbers.
+_CPU_NUMBERS = 2**18
+_GPU_NUMBERS = 2**23
+_GPU_CELLS = 2**18  # one for each thread of a large card
 
 
 @dataclass(frozen=True)
@@ -21,15 +25,15 @@ class Tiling:
 
     @classmethod
     def of(cls, job: Job, platform: str, workers: int) -> "Tiling":
-        # A GPU is quickest on few large tiles. A CPU evens out its load over several each,
-        # unless they would be so small that their last few cells ran in half-empty batches.
+        if platform != "cpu":
+            # Where a tile's last cells run depends on the tile, so no machine's details shape it.
+            cells = min(_GPU_CELLS, _GPU_NUMBERS / job.weight)
+            return cls.with_cells(job.grid.shape, math.ceil(cells))
+        # A CPU evens out its load over several tiles each, unless they would be so small that
+        # their last few cells ran in half-empty batches.
         share = job.grid.size / workers
-        if platform == "cpu":
-            share = max(share / 4, min(share, 512))
-        largest = tuning_for(platform).tile_numbers / job.weight
-        return cls.with_cells(
-            job.grid.shape, math.ceil(min(largest, max(share, 1024 / job.weight)))
-        )
+        share = max(share / 4, min(share, 512), 1024 / job.weight)
+        return cls.with_cells(job.grid.shape, math.ceil(min(share, _CPU_NUMBERS / job.weight)))
 
     @classmethod
     def with_cells(cls, shape: Shape, cells: int) -> "Tiling":

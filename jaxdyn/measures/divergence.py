@@ -1,34 +1,43 @@
 """Whether the state ever left its bound, from the largest magnitude of each variable."""
 
+import math
 from dataclasses import dataclass
+from functools import reduce
+from operator import and_
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdyn.arrays import Array, ByName, Mask, PerCell, States
+from jaxdyn.arrays import Array, ByName, Mask, PerCell, States, numpy_for
 from jaxdyn.backends import trees
 from jaxdyn.measures.advance import Accumulator, Carried, Step
 from jaxdyn.measures.means import Sum
-from jaxdyn.measures.measure import Cycle, Measure, Repeat, Round, Variable, Verdict
+from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
+
+FEW_SITES = 64  # so many become scalars in a kernel, and each that the loop carries counts
 
 
 @dataclass(frozen=True)
 class Peak(Accumulator[Array]):
     name: str
+    of_all_sites: bool = False
 
     def update(self, peak: Array, step: Step) -> Array:
         """A maximum in one instruction that keeps NaN: as integers, NaN > inf > finite."""
         bits = jnp.dtype(f"int{8 * peak.dtype.itemsize}")
-        pair = (lax.bitcast_convert_type(x, bits) for x in (peak, jnp.abs(step.values[self.name])))
-        return lax.bitcast_convert_type(lax.max(*pair), peak.dtype)
+        pair = peak, jnp.abs(step.values[self.name])
+        old, new = (lax.bitcast_convert_type(x, bits) for x in pair)
+        largest = lax.max(old, new.max() if self.of_all_sites else new)
+        return lax.bitcast_convert_type(largest, peak.dtype)
 
 
 class Divergence(Measure[ByName]):
     """The totals are peaks, which also give each variable a scale. NaN if it ever was.
 
-    A population is never negative, so its sum over a round bounds its peak, and the means need
-    that sum anyway. Unless the round is watchful, a population's peak is only sampled at its end.
+    Unless a round is watchful, it keeps something cheaper that bounds a peak, and samples the
+    peak itself only at its end. A population is never negative, so its sum will do, and the means
+    need that anyway. For a small array, the largest of its sites will.
     """
 
     whole_run = True
@@ -40,20 +49,23 @@ class Divergence(Measure[ByName]):
         return {name: np.abs(x) for name, x in zip(self.system.names, state, strict=True)}
 
     def accumulators(self, peaks: ByName, round: Round) -> Carried:
-        summed = self._summed(round)
-        watched: Carried = {Peak(x): peaks[x] for x in self.system.names if x not in summed}
-        return watched | {Sum(name): np.zeros(peaks[name].shape) for name in summed}
+        bounds = self._bounds(round)
+        found: Carried = {Peak(x): peaks[x] for x in self.system.names if x not in bounds}
+        for name, bound in bounds.items():
+            shape = peaks[name].shape
+            found[bound] = np.zeros(shape if isinstance(bound, Sum) else shape[-1])
+        return found
 
     def merged(self, peaks: ByName, carried: Carried, state: States, round: Round) -> ByName:
+        xp, sampled = numpy_for(state), self._bounds(round)
         return {
-            name: np.maximum(peaks[name], x) if name in self._summed(round) else carried[Peak(name)]
+            name: xp.maximum(peaks[name], abs(x)) if name in sampled else carried[Peak(name)]
             for name, x in zip(self.system.names, state, strict=True)
         }
 
-    def repeat(self, carried: Carried, state: States, round: Round) -> Repeat | None:
-        if not (sums := [carried[Sum(name)] for name in self._summed(round)]):
-            return None
-        return Repeat(self._any_out_of_bounds(sums), round._replace(watchful=True))
+    def doubts(self, carried: Carried, state: States, round: Round) -> Mask | None:
+        bounds = [carried[bound] for bound in self._bounds(round).values()]
+        return self._any_out_of_bounds(bounds) if bounds else None
 
     def has_ended(self, peaks: ByName) -> Mask:
         """It has diverged: at some step, |x| <= diverged_above failed for some x of the state."""
@@ -68,9 +80,13 @@ class Divergence(Measure[ByName]):
     def report(self, peaks: ByName, verdict: Verdict) -> ByName:
         return {}
 
-    def _summed(self, round: Round) -> tuple[str, ...]:
-        return () if round.watchful else self.system.model.populations
+    def _bounds(self, round: Round) -> dict[str, Peak | Sum]:
+        if round.watchful:
+            return {}
+        sites = zip(self.system.names, map(math.prod, self.system.shapes), strict=True)
+        arrays = {x: Peak(x, of_all_sites=True) for x, count in sites if 1 < count <= FEW_SITES}
+        return arrays | {x: Sum(x) for x in self.system.model.populations}
 
     def _any_out_of_bounds(self, magnitudes: list[PerCell]) -> Mask:
         within = [trees.at_every_site(x <= self.options.diverged_above) for x in magnitudes]
-        return ~np.all(within, axis=0)
+        return ~reduce(and_, within)

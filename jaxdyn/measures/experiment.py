@@ -1,5 +1,6 @@
 """What is done to every cell: the system, the run's options, and the measures that follow."""
 
+from bisect import bisect_right
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import import_module
@@ -11,7 +12,7 @@ from jaxdyn.measures.exponents import Estimate, Exponents
 from jaxdyn.measures.extinction import Extinction
 from jaxdyn.measures.landmarks import Landmarks
 from jaxdyn.measures.means import Means
-from jaxdyn.measures.measure import Cells, Measure
+from jaxdyn.measures.measure import Cells, Leg, Measure, Round
 from jaxdyn.options import Options
 from jaxdyn.system import System
 
@@ -61,21 +62,72 @@ class Experiment:
         extra = sum(measure.extra_states() for measure in self.measures)
         return self.system.size * (1 + max(extra, 1))
 
-    def round_end(self, step: int) -> int:
-        """Where the round that starts at `step` ends.
+    @cached_property
+    def warm_up(self) -> int:
+        return max(measure.warm_up() for measure in self.measures)
 
-        Rounds depend on the options alone, so a cell's arithmetic is the same whichever cells
-        are beside it, whether or not others settle, and however often the run is interrupted.
-        """
-        options = self.options
+    @cached_property
+    def step_operations(self) -> float:
+        """A tangent costs about one and a half steps."""
+        extra = sum(measure.extra_states() for measure in self.measures)
+        return self.system.step_operations * (1 + 1.5 * extra)
+
+    # Rounds and legs depend on the options alone. So a cell's arithmetic is the same whichever
+    # cells are beside it, whether or not others settle, and however often the run is interrupted.
+
+    def round_end(self, step: int) -> int:
+        """Where a CPU's round that starts at `step` ends."""
         # Short enough for sums in float32 to keep their digits, and for prompt checkpoints.
-        longest = 2**14 if options.precision == "float64" else 2**11
+        longest = 2**14 if self.options.precision == "float64" else 2**11
         longest = min(longest, max(16, 2 ** (30 - self.weight.bit_length())))
         doubled = 64 if step < 64 else max(512, 1 << step.bit_length())
-        ends = [doubled, (step // longest + 1) * longest, options.transient, options.total_steps]
+        return min(doubled, (step // longest + 1) * longest, self._next_boundary(step))
+
+    def leg_end(self, step: int) -> int:
+        """Where a GPU's leg ends. Each is a trip to the card and back, so they soon grow long."""
+        longest = min(2**18, max(16, 2 ** (34 - self.weight.bit_length())))
+        early = (end for end in (64, 512, 2**10, 2**12, 2**14, 2**16) if end > step)
+        return min(*early, (step // longest + 1) * longest, self.options.total_steps)
+
+    def in_rounds(self, leg: Leg, length: int | None = None) -> list[Leg]:
+        """Cut into a CPU's rounds, or else into rounds of up to `length` steps."""
+        parts, start = [], leg.start
+        while start < leg.end:
+            end = (
+                min(start + length, self._next_boundary(start)) if length else self.round_end(start)
+            )
+            parts.append(leg._replace(start=start, end=min(end, leg.end)))
+            start = end
+        return parts
+
+    def round_of(self, leg: Leg) -> Round:
+        """For a leg that is only one round."""
+        ends = self._segment_ends
+        segment = ends.index(leg.end) - 1 if leg.end in ends else -1
+        return Round(
+            watchful=leg.watchful,
+            care=leg.care,
+            steps=leg.steps,
+            to_go=self.options.transient - leg.start,
+            past_halfway=leg.end - self.options.halfway,
+            segment=segment,
+            segment_steps=leg.end - ends[segment] if segment >= 0 else 1,
+        )
+
+    @cached_property
+    def _segment_ends(self) -> list[int]:
+        return [self.options.transient, *self.exponents.round_ends()]
+
+    def _next_boundary(self, step: int) -> int:
+        return self._boundaries[bisect_right(self._boundaries, step)]
+
+    @cached_property
+    def _boundaries(self) -> list[int]:
+        """The steps that no round may straddle."""
+        found = {self.options.transient, self.options.total_steps}
         for measure in self.measures:
-            ends += [options.transient - measure.warm_up(), *measure.round_ends()]
-        return min(end for end in ends if end > step)
+            found |= {self.options.transient - measure.warm_up(), *measure.round_ends()}
+        return sorted(found)
 
     # The verdict rests on these four.
 

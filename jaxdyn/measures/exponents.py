@@ -6,17 +6,18 @@ Jacobian-vector product a step, so no Jacobian is ever formed.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from operator import add
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxdyn.arrays import Array, ByName, Mask, PerCell, State, States
+from jaxdyn.arrays import Array, ByName, Mask, PerCell, State, States, numpy_for, when
 from jaxdyn.backends import trees
 from jaxdyn.measures import tangents
 from jaxdyn.measures.advance import Accumulator, Carried, Step
-from jaxdyn.measures.measure import Cycle, Measure, Repeat, Round, Variable, Verdict
+from jaxdyn.measures.measure import Cycle, Leg, Measure, Round, Variable, Verdict
 from jaxdyn.measures.tangents import Basis
 from jaxdyn.options import Default
 from jaxdyn.regimes import Regime
@@ -172,30 +173,11 @@ class Exponents(Measure[Growth]):
         if not self.count:
             return totals
         vectors = carried[_tangents(round)]
-        if round.start < self.options.transient:
-            return totals._replace(basis=vectors.basis)
-        totals = totals._replace(
-            basis=vectors.basis,
-            total=totals.total + vectors.growth,
-            collapses=totals.collapses + vectors.collapses,
-            segment=totals.segment + vectors.growth[0],
-            switchings=jax.tree.map(np.add, totals.switchings, carried.get(CountSwitchings())),
-        )
-        if round.end == self.options.halfway:
-            totals = totals._replace(first_half=totals.total[0].copy())
-        ends = [self.options.transient, *self.round_ends()]
-        if round.end not in ends:
-            return totals
-        segment = ends.index(round.end) - 1
-        length = round.end - ends[segment]
-        if totals.history is not None:
-            is_latest = np.arange(SEGMENTS)[:, None, None] == segment
-            totals = totals._replace(history=np.where(is_latest, totals.total, totals.history))
-        return totals._replace(
-            segment=np.zeros(totals.segment.shape),
-            squares=totals.squares + totals.segment**2 / length,
-            last_segment=totals.segment,
-        )
+        totals = totals._replace(basis=vectors.basis)
+        totals = when(round.to_go <= 0, partial(_with_growth, totals, vectors, carried), totals)
+        first_half = partial(totals._replace, first_half=totals.total[0].copy())
+        totals = when(round.past_halfway == 0, first_half, totals)
+        return when(round.segment >= 0, partial(_with_segment_closed, totals, round), totals)
 
     def doubled(self, totals: Growth, state: States) -> Growth:
         """Segments are joined in pairs."""
@@ -225,12 +207,16 @@ class Exponents(Measure[Growth]):
         order = np.argsort(np.where(collapsed, np.inf, -totals.total), axis=0)
         return np.take_along_axis(collapsed | (doubt / duration <= self.options.accuracy), order, 0)
 
-    def repeat(self, carried: Carried, state: States, round: Round) -> Repeat | None:
+    def doubts(self, carried: Carried, state: States, round: Round) -> Mask | None:
         if not self.count or round.care == GUARDED:
             return None
-        vectors, care = carried[_tangents(round)], round.care + 1
-        failed = ~np.isfinite(vectors.growth).all(0) if care == GUARDED else vectors.lost
-        return Repeat(failed, round._replace(care=care))
+        vectors = carried[_tangents(round)]
+        if round.care + 1 < GUARDED:
+            return vectors.lost
+        return ~numpy_for(state).isfinite(vectors.growth).all(0)
+
+    def with_more_care(self, leg: Leg) -> Leg:
+        return leg._replace(care=leg.care + 1)
 
     def turn_accumulators(self, totals: Growth) -> Carried:
         """No tangents: a cycle comes with its multipliers."""
@@ -309,6 +295,27 @@ class Exponents(Measure[Growth]):
 
 def _tangents(round: Round) -> Tangents:
     return Tangents(guarded=round.care == GUARDED)
+
+
+def _with_growth(totals: Growth, vectors: Stretching, carried: Carried) -> Growth:
+    return totals._replace(
+        total=totals.total + vectors.growth,
+        collapses=totals.collapses + vectors.collapses,
+        segment=totals.segment + vectors.growth[0],
+        switchings=jax.tree.map(add, totals.switchings, carried.get(CountSwitchings())),
+    )
+
+
+def _with_segment_closed(totals: Growth, round: Round) -> Growth:
+    xp = numpy_for(totals)
+    if totals.history is not None:
+        is_latest = xp.arange(SEGMENTS)[:, None, None] == round.segment
+        totals = totals._replace(history=xp.where(is_latest, totals.total, totals.history))
+    return totals._replace(
+        segment=xp.zeros(totals.segment.shape),
+        squares=totals.squares + totals.segment**2 / round.segment_steps,
+        last_segment=totals.segment,
+    )
 
 
 def kaplan_yorke(exponents: PerCell, size: int) -> PerCell:

@@ -1,6 +1,8 @@
 """Which populations died out, and when."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import and_, or_
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from jaxdyn.arrays import Array, ByName, Mask, PerCell, States
 from jaxdyn.backends import trees
 from jaxdyn.measures.advance import Accumulator, Carried, Step
 from jaxdyn.measures.means import Sum
-from jaxdyn.measures.measure import Cycle, Measure, Repeat, Round, Variable, Verdict
+from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
 
 HELD = 2  # steps in a row at zero, which show that a step takes zero to zero
 
@@ -69,11 +71,11 @@ class Extinction(Measure[ByName]):
             if round.watchful:
                 latest = carried[ZeroStreak(name)]
             else:
-                latest = (carried[Sum(name)] == 0) * float(round.steps)
+                latest = (carried[Sum(name)] == 0) * (1.0 * round.steps)
             found[name] = latest + (latest == round.steps) * before
         return found
 
-    def repeat(self, carried: Carried, state: States, round: Round) -> Repeat | None:
+    def doubts(self, carried: Carried, state: States, round: Round) -> Mask | None:
         if round.watchful or not self.populations:
             return None
         named = dict(zip(self.system.names, state, strict=True))
@@ -81,13 +83,13 @@ class Extinction(Measure[ByName]):
             trees.at_every_site(named[name] == 0) & ~trees.at_every_site(carried[Sum(name)] == 0)
             for name in self.populations
         ]
-        return Repeat(np.any(died, axis=0), round._replace(watchful=True))
+        return reduce(or_, died)
 
     def has_ended(self, streaks: ByName) -> Mask | bool:
         """The whole state is populations, and a step has taken zero to zero."""
         if len(streaks) < len(self.system.names):
             return False
-        return np.all([trees.at_every_site(n >= HELD) for n in streaks.values()], axis=0)
+        return reduce(and_, (trees.at_every_site(n >= HELD) for n in streaks.values()))
 
     def turn_accumulators(self, streaks: ByName) -> Carried:
         return {Absences(name): np.zeros(streaks[name].shape[-1]) for name in self.populations}

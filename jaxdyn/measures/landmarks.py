@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxdyn.arrays import ByName, States
+from jaxdyn.arrays import ByName, States, when
 from jaxdyn.measures.advance import Carried
 from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
 
@@ -28,7 +28,7 @@ class Landmarks(Measure[Visited]):
         return {}
 
     def merged(self, visited: Visited, carried: Carried, state: States, round: Round) -> Visited:
-        return visited._replace(halfway=state) if round.end == self.options.halfway else visited
+        return when(round.past_halfway == 0, lambda: visited._replace(halfway=state), visited)
 
     def doubled(self, visited: Visited, state: States) -> Visited:
         return visited._replace(halfway=state)

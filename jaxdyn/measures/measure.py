@@ -49,8 +49,8 @@ class Cells(NamedTuple):
     totals: dict[str, Any]  # by measure
 
 
-class Round(NamedTuple):
-    """Steps that run as one loop. It lies wholly in the transient, or wholly after it."""
+class Leg(NamedTuple):
+    """Steps that cells take between two looks at them: a round on a CPU, and many on a GPU."""
 
     start: int
     end: int
@@ -62,11 +62,21 @@ class Round(NamedTuple):
         return self.end - self.start
 
 
-class Repeat(NamedTuple):
-    """Cells for which a shortcut failed, and the slower round to run them through instead."""
+class Round(NamedTuple):
+    """Steps that run as one loop. It lies wholly in the transient, or wholly after it."""
 
-    cells: Mask
-    round: Round
+    watchful: bool  # these two are its leg's
+    care: int
+    # On a GPU the rest are traced, so test them with `when`.
+    steps: int
+    to_go: int  # from its start until measuring starts
+    past_halfway: int  # at its end
+    segment: int  # of the measured steps, that it completes; -1 if none
+    segment_steps: int
+
+    @property
+    def numbers(self) -> tuple[int, ...]:
+        return self[2:]
 
 
 class Cycle(NamedTuple):
@@ -90,7 +100,11 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True)
 class Measure(Generic[Totals]):
-    """One quantity, from the first step to the result. Its methods run on the host, in NumPy."""
+    """One quantity, from the first step to the result. Its methods run on the host, in NumPy.
+
+    On a GPU, those that see a round are traced instead, and so is `has_ended`. They take their
+    functions from `numpy_for`.
+    """
 
     system: System
     options: Options
@@ -140,8 +154,13 @@ class Measure(Generic[Totals]):
         """True where nothing more can happen to a cell, so that no round is worth repeating."""
         return False
 
-    def repeat(self, carried: Carried, state: States, round: Round) -> Repeat | None:
+    def doubts(self, carried: Carried, state: States, round: Round) -> Mask | None:
+        """The cells for which a shortcut failed in this round."""
         return None
+
+    def with_more_care(self, leg: Leg) -> Leg:
+        """The slower leg to take them through instead."""
+        return leg._replace(watchful=True)
 
     def fold_every(self, round: Round) -> int:
         """The most steps that its accumulators can go between folds."""

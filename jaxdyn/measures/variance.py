@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn.arrays import Array, ByName, Mask, PerCell, States
+from jaxdyn.arrays import Array, ByName, Mask, PerCell, States, numpy_for
 from jaxdyn.measures.advance import Accumulator, Carried, Step
 from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
 
@@ -45,19 +45,22 @@ class Moments(NamedTuple):
 
         For m values so far, n more, and d between their means: squares grow by d^2 m n / (m + n).
         """
-        first, linear, norm = np.asarray(sums, np.float64)
+        xp = numpy_for(sums)
+        first, linear, norm = (x.astype(float) for x in sums)
         added = steps * times
-        origin = np.where(self.size > 0, self.origin, first)
+        origin = xp.where(self.size > 0, self.origin, first)
         apart = (first - origin) + linear / steps - self.offset
         share = added / (self.size + added)
-        within = np.maximum(norm**2 - linear**2 / steps, 0)
+        within = xp.maximum(norm**2 - linear**2 / steps, 0)
         both = Moments(
-            size=self.size + added + np.zeros(origin.shape),
+            size=self.size + added + xp.zeros(origin.shape),
             origin=origin,
             offset=self.offset + apart * share,
             squares=self.squares + times * within + apart**2 * self.size * share,
         )
-        return Moments(*np.where(added > 0, both, self))
+        return Moments(
+            *(xp.where(added > 0, new, old) for new, old in zip(both, self, strict=True))
+        )
 
 
 AllMoments = dict[str, Moments]

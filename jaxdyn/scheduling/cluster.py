@@ -124,7 +124,7 @@ def _connect(cluster: Any, device: str, stack: ExitStack) -> Any:
 
 
 def _local_cluster(device: str) -> Any:
-    if find_devices(device)[0].platform != "cpu":
+    if find_devices(device).gpus:
         raise InputError(
             "a local cluster's workers would compete for the GPUs; leave the cluster out, "
             "since all local GPUs are used anyway, or use device cpu"
@@ -172,7 +172,7 @@ def _by_value(job: Job) -> bytes:
 
 
 def _platform(device: str) -> str:
-    return str(find_devices(device)[0].platform)
+    return "gpu" if find_devices(device).gpus else "cpu"
 
 
 @lru_cache(maxsize=4)

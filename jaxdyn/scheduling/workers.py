@@ -1,17 +1,18 @@
-"""Who runs tiles: here, a thread for each core or GPU."""
+"""Who runs tiles: here, threads for the cores or GPUs."""
 
 import queue
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Protocol
 
-from jaxdyn.backends.devices import describe, worker_devices
+from jaxdyn.backends.devices import describe
 from jaxdyn.backends.limits import usable_cores
-from jaxdyn.backends.runner import FEW_CELLS, Runner
+from jaxdyn.backends.runner import Runner
 from jaxdyn.engine import rounds
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.rehearsal import rehearsals
 from jaxdyn.engine.rounds import Progress
+from jaxdyn.scheduling.choice import device_for
 
 
 class Workers(Protocol):
@@ -37,18 +38,18 @@ class Threads:
     SECONDS = 0.5
 
     def __init__(self, job: Job, device: str) -> None:
-        devices = worker_devices(device)
-        self.platform, self.description = devices[0].platform, describe(devices)
-        self._job, self._count, self._stop = job, len(devices), threading.Event()
-        self._pool = ThreadPoolExecutor(len(devices), "jaxdyn")
+        self._job, self._stop, device = job, threading.Event(), device_for(job, device)
+        runners = Runner.for_threads(device, job.grid.size, job.options.precision, self._stop)
+        first, self._count = runners[0], len(runners)
+        self.platform = "gpu" if first.card else "cpu"
+        self.description = describe([runner.card.device for runner in runners if runner.card])
+        self._pool = ThreadPoolExecutor(len(runners), "jaxdyn")
         self._idle: queue.SimpleQueue[Runner] = queue.SimpleQueue()
-        for one in devices:
-            self._idle.put(
-                Runner(one, job.options.precision, job.grid.size <= FEW_CELLS, self._stop)
-            )
+        for runner in runners:
+            self._idle.put(runner)
         self._compilers = ThreadPoolExecutor(usable_cores(), "jaxdyn-compiler")
-        if self.platform == "cpu" and job.grid.size > FEW_CELLS and usable_cores() > 1:
-            for rehearsal in rehearsals(job, devices[0]):
+        if first.has_a_cpu and not first.few_cells and usable_cores() > 1:
+            for rehearsal in rehearsals(job, first.device):
                 self._compilers.submit(rehearsal)  # a mistake is reported when the sweep meets it
 
     def count(self) -> int:

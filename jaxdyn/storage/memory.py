@@ -46,7 +46,7 @@ def in_tile_order(values: ByName) -> ByName:
     return {name: np.moveaxis(v.reshape(-1, *v.shape[axes:]), 0, -1) for name, v in values.items()}
 
 
-def tally(results: ByName, executed_steps: int) -> dict[str, int]:
+def tally(results: ByName, executed_steps: int, on_gpu: int = 0) -> dict[str, int]:
     """A tile's counts for the summary, so that a large result is never read back for it."""
     counts = np.bincount(results["regime"].ravel(), minlength=len(REGIME_NAMES))
     survivors = results["regime"] > Regime.EXTINCT
@@ -55,6 +55,7 @@ def tally(results: ByName, executed_steps: int) -> dict[str, int]:
         "cells_on_unstable_cycle": int(results["on_unstable_cycle"].sum()),
         "cells_without_exponent": int(np.isnan(results["lyapunov"])[survivors].sum()),
         "executed_steps": executed_steps,
+        **({"executed_steps_on_gpu": on_gpu} if on_gpu else {}),
     }
 
 
@@ -106,7 +107,7 @@ class MemoryStore:
     def write(self, tile: int, progress: Progress) -> None:
         for name, values in in_grid_order(self.tiling, tile, progress.results):
             self._dataset.variables[name].data[self.tiling.box(tile)] = values
-        self._tallies[tile] = tally(progress.results, progress.executed)
+        self._tallies[tile] = tally(progress.results, progress.executed, progress.on_gpu)
 
     def checkpoint(self, tile: int, progress: Progress) -> None:
         """Nothing in memory outlives an interruption."""

@@ -60,7 +60,9 @@ def without_totals(attrs: Attrs) -> dict[str, Any]:
     return {
         key: value
         for key, value in attrs.items()
-        if key != "executed_steps" and not key.startswith("cells_") and not key.endswith("_warning")
+        if key not in ("executed_steps", "executed_steps_on_gpu")
+        and not key.startswith("cells_")
+        and not key.endswith("_warning")
     }
 
 

@@ -76,7 +76,7 @@ class DiskStore:
         # The regime goes last, so a reader never sees a cell as done before it is.
         for name in sorted(variables, key="regime".__eq__):
             self._ledger.arrays[name][self.tiling.box(tile)] = variables[name]
-        self._ledger.mark(tile, tally(progress.results, progress.executed))
+        self._ledger.mark(tile, tally(progress.results, progress.executed, progress.on_gpu))
         atomic.remove(self._checkpoint_file(tile))
 
     def checkpoint(self, tile: int, progress: Progress) -> None:

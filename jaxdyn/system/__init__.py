@@ -71,6 +71,12 @@ class System:
         """The dimension of the state space."""
         return sum(map(math.prod, self.shapes))
 
+    @cached_property
+    def step_operations(self) -> int:
+        """Roughly how many a step takes, to judge where it would run more quickly."""
+        stages = 4 if self.model.is_flow and self.model.method == "rk4" else 1
+        return stages * (self.equations.rule.operations + 3 * self.size)
+
     @property
     def step_time(self) -> float:
         return self.model.dt or 1.0

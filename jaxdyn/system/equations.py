@@ -40,9 +40,24 @@ class Traced:
         copies = [np.array(x) if isinstance(x, np.ndarray) else x for x in program.consts]
         return cls(program.replace(consts=copies), outputs)
 
+    @property
+    def operations(self) -> int:
+        return _operations(self.program)
+
     def __call__(self, *arguments: Any) -> Any:
         values = jaxpr_as_fun(self.program)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.outputs), map(jnp.asarray, values))
+
+
+def _operations(program: Any) -> int:
+    """Each equation counts once for each number in its largest array."""
+    total = 0
+    for equation in program.eqns:
+        options = jax.tree.leaves(list(equation.params.values()))
+        inner = sum(_operations(each) for each in options if hasattr(each, "eqns"))
+        sizes = (getattr(x.aval, "size", 0) for x in (*equation.invars, *equation.outvars))
+        total += inner * equation.params.get("length", 1) or max(sizes, default=0)
+    return total
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.exponents import WARM_UP
-from jaxdyn.measures.measure import Cells, Round
+from jaxdyn.measures.measure import Cells, Leg
 from jaxdyn.measures.stepping import advanced, first_cells
 
 SIGMAS = 3  # standard errors by which an exponent must differ from 0
@@ -60,11 +60,8 @@ class Stretching(NamedTuple):
 def measured_again(experiment: Experiment, runner: Runner, cells: Cells) -> Cells:
     """The cells after as many measured steps again, with the totals of those steps alone."""
     second = replace(experiment, options=replace(experiment.options, transient=WARM_UP))
-    cells, step = first_cells(second, cells.position, cells.state, cells.params), 0
-    while step < second.options.total_steps:
-        round = Round(step, second.round_end(step), watchful=True)
-        cells, step = advanced(second, runner, cells, round), round.end
-    return cells
+    cells = first_cells(second, cells.position, cells.state, cells.params)
+    return advanced(second, runner, cells, Leg(0, second.options.total_steps, watchful=True))
 
 
 def with_exponents_of(experiment: Experiment, later: Cells, cells: Cells, which: PerCell) -> Cells:

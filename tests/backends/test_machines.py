@@ -95,8 +95,8 @@ def test_a_cuda_failure_is_shown(tmp_path, when):
 import warnings, jaxdyn as jd
 from jaxdyn.backends.devices import find_devices
 with warnings.catch_warnings(record=True) as said:
-    print(find_devices("cpu")[0].platform, len(said))
-    print(find_devices("auto")[0].platform, said[0].message)
+    print(find_devices("cpu").cpus[0].platform, len(said))
+    print("gpu" if find_devices("auto").gpus else "cpu", said[0].message)
 jd.sweep("logistic", device="gpu")
 """
     done = python(script, env={"PYTHONPATH": str(tmp_path), "JAX_PLATFORMS": ""})

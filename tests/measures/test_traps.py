@@ -170,6 +170,16 @@ def test_a_passing_overflow_is_divergence_never_extinction(spike, when):
     assert not result.extinct_x.any()
 
 
+@pytest.mark.parametrize("spike", [np.nan, -1e40])
+def test_a_late_spike_at_one_site_of_an_array_is_divergence(spike):
+    @jd.discrete(state={"x": np.ones(3), "n": 0}, params={"copy": 0})
+    def model(s, p):
+        return jnp.ones(3).at[1].set(jnp.where(s.n == 7001 * p.copy, spike, 1)), s.n + 1
+
+    found = regime(sweep(model, {"copy": np.arange(1, 10)}, lyapunov=False))
+    assert (found == "diverged").tolist() == [True] * 3 + [False] * 6  # the run has 25,000 steps
+
+
 def test_a_stated_bound():
     result = sweep("henon", diverged_above=1.2), sweep("henon", diverged_above=1.5)
     assert [regime(one) for one in result] == ["diverged", "chaotic"]

@@ -75,18 +75,18 @@ def test_the_same_command_carries_on_after_a_kill(tmp_path, cli, unbroken, name,
 
 
 def test_a_tile_carries_on_from_its_checkpoint(tmp_path, monkeypatch):
-    steps_begun, one_round = [], rounds._one_round
+    steps_begun, one_leg = [], rounds._one_leg
 
     def fails_once(job, runner, tile, progress):
         steps_begun.append(progress.step)
         if len(steps_begun) == 10:
             raise KeyboardInterrupt
-        return one_round(job, runner, tile, progress)
+        return one_leg(job, runner, tile, progress)
 
     whole = sweep("zombies", LINE, spectrum=True)
     monkeypatch.setattr(Threads, "SECONDS", 0)
     monkeypatch.setattr(schedule, "CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(rounds, "_one_round", fails_once)
+    monkeypatch.setattr(rounds, "_one_leg", fails_once)
     with pytest.raises(KeyboardInterrupt):
         sweep("zombies", LINE, spectrum=True, out=tmp_path / "a.zarr")
     xr.testing.assert_equal(sweep("zombies", LINE, spectrum=True, out=tmp_path / "a.zarr"), whole)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn.arrays import Array, Params, PerCell, State
+from jaxdyn.arrays import Array, Mask, Params, PerCell, State
 from jaxdyn.backends import trees
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.runner import Runner
@@ -49,6 +49,19 @@ def first_returns(experiment: Experiment, runner: Runner, cells: Cells, scales: 
     start = Search(cells.state, steps=zeros, lags=((zeros,) * 2,) * 2)
     found = runner.run(loop, start, Target(cells.params, cells.state, weights), options.max_period)
     return Lags(*jax.tree.leaves(found.lags))
+
+
+def clearly_flowing(experiment: Experiment, runner: Runner, cells: Cells) -> Mask:
+    """A quick test that spares most of a flow's cells from `first_returns`, and from its scales.
+
+    One step moves some variable by over `near` of the most that any has been.
+    """
+    if not experiment.system.model.is_flow:
+        return np.zeros(len(cells.position), bool)
+    ahead = one_step_on(experiment.system, runner, cells.state, cells.params)
+    move = abs(trees.stacked(ahead) - trees.stacked(cells.state)).max(0)
+    peak = trees.stacked(experiment.divergence.totals_of(cells)).max(0)
+    return np.asarray(move > Closeness.of(experiment).near * peak)
 
 
 class Target(NamedTuple):

@@ -17,7 +17,7 @@ from jaxdyn.verdicts.cycles.convergence import (
     exponent_rows,
     stranded_by_underflow,
 )
-from jaxdyn.verdicts.cycles.recurrence import first_returns
+from jaxdyn.verdicts.cycles.recurrence import clearly_flowing, first_returns
 from jaxdyn.verdicts.cycles.turns import go_round
 
 _PERIOD_BRACKETS = (0, 1, 4, 16, 64)  # tested apart, so that short cycles do not wait on long ones
@@ -53,8 +53,10 @@ def settled_cells(
     if gone.all() or not (at_end or _is_time_to_look(experiment, step)):
         return
 
-    living = np.flatnonzero(~gone)
-    survivors = trees.subset(cells, ~gone)
+    hopeful = ~gone if at_end else ~gone & ~clearly_flowing(experiment, runner, cells)
+    if not (living := np.flatnonzero(hopeful)).size:
+        return
+    survivors = trees.subset(cells, hopeful)
     scales = scales_of(experiment, runner, survivors)
     lags = first_returns(experiment, runner, survivors, scales)
     shortest_is_clear = (lags.tight == lags.loose) | at_end

@@ -1,0 +1,120 @@
+"""A million cells through the real scheduler, with a CPU standing in for the card.
+
+The grid repeats a few cells many times. The host works on them all. The stand-in runs the card's
+own programs on one of each, so cells drop out as they really would, and keeps the accounts.
+"""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+
+from jaxdyn.analysis.common import grid_for_run
+from jaxdyn.backends import cpu, trees
+from jaxdyn.backends.compiler import Types
+from jaxdyn.backends.gpu.card import Card, Function, Work
+from jaxdyn.backends.runner import Runner
+from jaxdyn.cli.rates import Workload
+from jaxdyn.engine import rounds
+from jaxdyn.engine.job import Job
+from jaxdyn.engine.tiles import Tiling
+from jaxdyn.measures.stepping.on_card import attempt_on_card
+from jaxdyn.options import Options
+
+CELLS = 10**6
+
+
+@dataclass(eq=False)
+class StandIn(Card):
+    launched: Counter[tuple[Function, Types]] = field(default_factory=Counter)  # in cell-steps
+    useful: int = 0
+    transferred: int = 0  # bytes
+    uncounted_seconds: float = 0
+
+    def run(self, work: Work, moving: Any, fixed: Any, as_if: Any = None) -> Any:
+        if not as_if:  # the check against the CPU is an overhead
+            self.useful += trees.count(moving) * work.steps
+        return super().run(work, moving, fixed, as_if)
+
+    def upload(self, batch: Any) -> Any:
+        self.transferred += sum(leaf.nbytes for leaf in jax.tree.leaves(batch))
+        return self.off_the_clock(self._one_of_each)(batch)
+
+    def program(self, function: Function, arguments: Types, graphs: bool) -> Function:
+        def launch(*given: Any) -> Any:
+            self.launched[function, arguments] += function.length * trees.count(arguments.leaves)
+            narrow = Card.program(self, function, Types.of(given), graphs)
+            return jax.block_until_ready(narrow(*given))
+
+        return self.off_the_clock(launch)
+
+    def download(self, moving: Any) -> list[np.ndarray]:
+        leaves = self.off_the_clock(trees.take)(super().download(moving), self._kinds)
+        self.transferred += sum(leaf.nbytes for leaf in leaves)
+        return leaves
+
+    def _one_of_each(self, batch: Any) -> Any:
+        key = np.zeros(trees.count(batch), np.uint64)
+        for leaf in jax.tree.leaves(batch):
+            for row in trees.per_site(leaf).astype(float).view(np.uint64):
+                key = (key ^ row ^ row >> 32) * 0x9E3779B97F4A7C15
+        _, first, self._kinds = np.unique(key, return_index=True, return_inverse=True)
+        width = 4 ** math.ceil(math.log(max(len(first), 16), 4))
+        return super().upload(trees.take(batch, np.resize(first, width)))
+
+    def off_the_clock(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def timed(*arguments: Any) -> Any:
+            started = time.process_time()
+            try:
+                return function(*arguments)
+            finally:
+                self.uncounted_seconds += time.process_time() - started
+
+        return timed
+
+
+@dataclass
+class Accounts:
+    card: StandIn
+    executed: int  # cell-steps
+    on_card: int
+    trip_seconds: float  # of CPU time, to take cells to the card, launch their rounds and return
+    host_seconds: float  # with the verdicts, and the steps that the CPU took; without compiling
+
+
+def accounts(workload: Workload, distinct: int, device: str, precision: str) -> Accounts:
+    axes = workload.axes(distinct)
+    copies = round((CELLS / distinct) ** (1 / len(axes)))
+    axes = {name: np.repeat(values, copies) for name, values in axes.items()}
+    options = Options(**workload.options, precision=precision)
+    job = Job.of(grid_for_run(workload.model, axes, None, options), options)
+    host = jax.devices("cpu")[0]
+    card, tiling = StandIn(host), Tiling.of(job, "gpu", workers=1)
+    runner = Runner(host, precision, card=card, insists=device == "gpu")
+    executed, on_card, trips = 0, 0, []
+
+    def on_the_clock(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+        started = time.process_time() - card.uncounted_seconds
+        return function(*arguments), time.process_time() - card.uncounted_seconds - started
+
+    def trip(*arguments: Any) -> Any:
+        attempt, seconds = on_the_clock(attempt_on_card, *arguments)
+        trips.append(seconds)
+        return attempt
+
+    host_seconds = 0.0
+    with (
+        mock.patch("jaxdyn.backends.runner.cpu_program", card.off_the_clock(cpu.cpu_program)),
+        mock.patch("jaxdyn.measures.stepping.attempt_on_card", trip),
+    ):
+        for tile in map(tiling.cells, range(len(tiling))):
+            done, seconds = on_the_clock(rounds.work, job, runner, tile, None, math.inf)
+            executed, on_card = executed + done.executed, on_card + done.on_gpu
+            host_seconds += seconds
+    return Accounts(card, executed, on_card, sum(trips), host_seconds)

@@ -1,0 +1,69 @@
+"""Take any number of cells through a call that has room for only so many."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdyn.arrays import PerCell, Tree
+from jaxdyn.backends import trees
+
+
+class Stopped(Exception):
+    """The run was interrupted, and this worker's round is abandoned."""
+
+
+@dataclass
+class Batches:
+    stop: threading.Event = field(default_factory=threading.Event)
+    halvings: int = 0  # of the batch, after running out of memory
+
+    def run(
+        self,
+        call: Callable[[tuple[Tree, Any], int], list[PerCell]],
+        width_for: Callable[[int, int], int],
+        moving: Tree,
+        fixed: Any,
+        precision: str,
+    ) -> Tree:
+        """`call(batch, width)` gives new leaves of `moving`, at `width_for(cells, halvings)`."""
+        result = jax.tree.map(lambda leaf: np.empty(leaf.shape, stored_as(leaf, precision)), moving)
+        cells, done = trees.count(moving), 0
+        while done < cells:
+            self.check_for_a_stop()
+            width = width_for(cells - done, self.halvings)
+            part = slice(done, min(done + width, cells))
+            try:
+                new = call(jax.tree.map(itemgetter((..., part)), (moving, fixed)), width)
+                with np.errstate(over="ignore"):
+                    trees.put(jax.tree.leaves(result), part, new)
+            except (RuntimeError, ValueError, MemoryError) as error:
+                if not is_out_of_memory(error) or width == 1:
+                    raise
+                self.halvings += 1
+            else:
+                done = part.stop
+        return result
+
+    def check_for_a_stop(self) -> None:
+        if self.stop.is_set():
+            raise Stopped
+
+
+def stored_as(leaf: PerCell, precision: str) -> str:
+    """In a kernel, counts too are floats."""
+    return "bool" if leaf.dtype == bool else precision
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """JAX raises several types for it, depending on which allocation failed."""
+    signs = ("resource_exhausted", "out of memory", "out_of_memory")
+    return isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in signs)
+
+
+def power_of_two_within(limit: float) -> int:
+    return 1 << max(int(limit).bit_length() - 1, 0)

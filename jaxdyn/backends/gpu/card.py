@@ -1,0 +1,134 @@
+"""One GPU. A batch goes up once, stays for any number of launches, and comes down once."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdyn.arrays import PerCell, Tree
+from jaxdyn.backends import trees
+from jaxdyn.backends.batches import Batches, is_out_of_memory, power_of_two_within, stored_as
+from jaxdyn.backends.compiler import Types, executable, made_once
+from jaxdyn.backends.devices import free_bytes
+from jaxdyn.backends.gpu.costs import batch_width
+
+Function = Callable[[Any, Any, Any], Any]  # (moving, fixed, numbers) -> moving; equal ones are one
+
+# A whole launch becomes one CUDA graph. Before CUDA 12.3, XLA leaves the loops out by itself.
+GRAPHS = {"xla_gpu_enable_command_buffer": "FUSION,WHILE", "xla_gpu_graph_min_graph_size": 1}
+NO_GRAPHS = {"xla_gpu_enable_command_buffer": ""}
+
+_BATCH_NUMBERS = 2**25
+_WORKING_COPIES = 16  # a generous allowance for outputs, temporaries and the next batch
+
+
+class Launches(NamedTuple):
+    function: Function
+    numbers: np.ndarray  # for each launch, what it is told besides the cells
+
+
+class Work(NamedTuple):
+    launches: Sequence[Launches]
+    steps: int  # in them all
+    operations: float  # in a step of one cell
+    precision: str  # in which the cells travel
+
+
+@dataclass(eq=False)
+class Card:
+    """Threads share it. Each prepares and collects its own cells while another's are running."""
+
+    device: jax.Device
+    batches: Batches = field(default_factory=Batches)
+    uses_graphs: bool = True
+    trusted: set[Function] = field(default_factory=set)  # seen to agree with the CPU
+    _turn: threading.Lock = field(default_factory=threading.Lock)
+
+    @contextmanager
+    def context(self, precision: str) -> Iterator[None]:
+        with jax.enable_x64(precision == "float64"), jax.default_device(self.device):
+            yield
+
+    def run(
+        self, work: Work, moving: Tree, fixed: Any, as_if: tuple[Work, int] | None = None
+    ) -> Tree:
+        """`moving` after the launches. `as_if` sizes the batch for other work and cells."""
+        sized_for, count = as_if or (work, 0)
+        fits = min(_BATCH_NUMBERS, self._free_bytes / (8 * _WORKING_COPIES))
+
+        def width(cells: int, halvings: int) -> int:
+            widest = max(power_of_two_within(fits / trees.numbers_in(moving)) >> halvings, 1)
+            return batch_width(count or cells, sized_for.steps, sized_for.operations, widest)
+
+        return self.batches.run(
+            partial(self._one_batch, work), width, moving, fixed, work.precision
+        )
+
+    def _one_batch(self, work: Work, batch: tuple[Any, Any], width: int) -> list[PerCell]:
+        # Given an even width, XLA has each thread take up to four cells. That spills registers,
+        # and takes four times as long to compile.
+        padded = jax.tree.map(partial(_padded, width | 1, work.precision), batch)
+        with self.context(work.precision):
+            launched = partial(self._launched, work.launches, self.upload(padded), Types.of(padded))
+            try:
+                moving = launched(graphs=self.uses_graphs)
+            except jax.errors.JaxRuntimeError as error:
+                if is_out_of_memory(error):
+                    raise
+                moving = launched(graphs=False)
+                self.uses_graphs = False
+        return [leaf[..., : trees.count(batch)] for leaf in self.download(moving)]
+
+    def _launched(
+        self, launches: Sequence[Launches], batch: tuple[Tree, Any], types: Types, graphs: bool
+    ) -> Tree:
+        moving, fixed = batch
+        programs = [
+            self.program(function, Types.of((*types.tree, numbers[0])), graphs)
+            for function, numbers in launches
+        ]
+        with self._turn:
+            for program, (_, numbers) in zip(programs, launches, strict=True):
+                for each in numbers:
+                    self.batches.check_for_a_stop()
+                    before, moving = moving, program(moving, fixed, each)
+                    # One launch stays queued: the card is never idle, and yet Ctrl-C is heard.
+                    jax.block_until_ready(jax.tree.leaves(before)[0])
+        return jax.block_until_ready(moving)
+
+    # All that touches the device is here, so that the benchmark can stand in for it.
+
+    def upload(self, batch: Tree) -> Tree:
+        return jax.device_put(batch, self.device)
+
+    def program(self, function: Function, arguments: Types, graphs: bool) -> Function:
+        return _compiled(function, arguments, graphs)
+
+    def download(self, moving: Any) -> list[PerCell]:
+        return jax.device_get(jax.tree.leaves(moving))
+
+    @cached_property
+    def _free_bytes(self) -> float:
+        """Read once, since each new batch width is a new compilation."""
+        return free_bytes(self.device)
+
+
+@made_once
+def _compiled(function: Function, arguments: Types, graphs: bool) -> Function:
+    return executable(
+        lambda *given: function(*given), arguments.tree, GRAPHS if graphs else NO_GRAPHS
+    )
+
+
+def _padded(width: int, precision: str, leaf: PerCell) -> PerCell:
+    """The first cell stands in for the missing ones."""
+    batch, used = np.empty((*leaf.shape[:-1], width), stored_as(leaf, precision)), leaf.shape[-1]
+    with np.errstate(over="ignore"):
+        batch[..., :used] = leaf
+    batch[..., used:] = batch[..., :1]
+    return batch

@@ -1,0 +1,130 @@
+"""A kernel as loops of fixed length, since the host would wait on every pass of any other."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxdyn.arrays import Array
+from jaxdyn.backends import trees
+from jaxdyn.backends.gpu.costs import steps_a_pass
+from jaxdyn.backends.kernel import Changes, LoopGraph, parts_of
+from jaxdyn.backends.loop import Carry, Fixed, Loop
+from jaxdyn.mistakes import explained
+from jaxdyn.rewriting.graph import Node, needed_for
+from jaxdyn.rewriting.lanes import Lanes
+from jaxdyn.rewriting.passes import Pass
+from jaxdyn.rewriting.routine import LOOPS
+
+SHORT, LONG = 16, 1024  # steps in a launch
+_MOST_ARRAYS = 90  # that one pass reads and writes; XLA splits a fusion of over 96
+
+Parts = dict[Node, Array]
+
+
+def launch_length(steps: int) -> int:
+    return LONG if steps >= LONG else SHORT
+
+
+@dataclass(frozen=True)
+class StaticLoop(Generic[Carry, Fixed]):
+    """It always takes `length` steps, and keeps the first few. So one program serves any count."""
+
+    loop: Loop[Carry, Fixed]
+    length: int
+    stride: int  # steps between folds, which divides `length`
+
+    def __call__(self, carry: Carry, fixed: Fixed, steps: Array) -> Carry:
+        leaves, width = jax.tree.leaves((carry, fixed)), trees.count(carry)
+        cell = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), (carry, fixed))
+        with jax.enable_x64(all(leaf.dtype != np.float32 for leaf in leaves)):
+            graph = LoopGraph.of(self.loop, cell[0], cell[1], own_functions=False)
+        values: Parts = {}
+        for value, leaf in zip(graph.inputs, leaves, strict=True):
+            sites = [leaf] if isinstance(value, Node) else jnp.unstack(trees.per_site(leaf))
+            values.update(zip(parts_of([value]), sites, strict=True))
+        try:
+            values |= self._stepped(graph, values, jnp.full(width, steps, np.int32))
+        except (TypeError, NotImplementedError):  # some derivatives fail only when they are batched
+            with explained(self.loop.system.model.function):
+                raise
+        found = [
+            jnp.stack([values[part] for part in x.flat]).reshape(*x.shape, width)
+            if isinstance(x, np.ndarray)
+            else values[x]
+            for x in graph.carry
+        ]
+        return jax.tree.unflatten(jax.tree.structure(carry), found)
+
+    def _stepped(self, graph: LoopGraph, values: Parts, steps: jax.Array) -> Parts:
+        """The steps that do not make up a whole pass are taken first, singly."""
+        operations = needed_for(graph.step.values())
+        has_loops = any(operation.primitive.name in LOOPS for operation in operations)
+        count = 1 if has_loops or self.length == SHORT else steps_a_pass(len(operations))
+        count = min(count, self.stride)
+        odd = lax.rem(steps, np.int32(count))
+        if count > 1:
+            values = values | _passes(graph, graph.step, values, odd, times=count - 1)[0]
+        passes, one_pass = lax.div(steps, np.int32(count)), graph.steps(count)
+        moving = list(graph.step | graph.fold)
+
+        def block(now: tuple[list[Array], Array], _: None) -> tuple[Any, None]:
+            known = values | dict(zip(moving, now[0], strict=True))
+            stepped, left = _passes(graph, one_pass, known, now[1], self.stride // count)
+            known |= stepped
+            known |= _changed(graph.fold, known, now[1] >= jnp.minimum(passes, 1))
+            return ([known[part] for part in moving], left), None
+
+        first = [values[part] for part in moving], passes
+        (last, _), _ = lax.scan(block, first, None, self.length // self.stride)
+        return dict(zip(moving, last, strict=True))
+
+
+def _passes(
+    graph: LoopGraph, changes: Changes, values: Parts, left: Array, times: int
+) -> tuple[Parts, Array]:
+    """Make `changes` so many `times`, or as many as are `left`; and count `left` down."""
+    parts, paired = _site_by_site(graph, changes), []
+    if 2 * len(parts) + len(values.keys() - parts_of(graph.carry)) > _MOST_ARRAYS:
+        paired = [part for part in parts if not part.shape and part.dtype.kind == "f"]
+        paired = paired[: len(paired) // 2 * 2]
+    alone = [part for part in parts if part not in paired]
+
+    def packed(found: Parts) -> tuple[list[Array], list[Array]]:
+        """As complex numbers, scalars take half as many arrays."""
+        pairs = zip(paired[::2], paired[1::2], strict=True)
+        return [lax.complex(found[a], found[b]) for a, b in pairs], [found[x] for x in alone]
+
+    def unpacked(pairs: Sequence[Array], others: Sequence[Array]) -> Parts:
+        halves = [half for pair in pairs for half in (lax.real(pair), lax.imag(pair))]
+        return dict(zip((*paired, *alone), (*halves, *others), strict=True))
+
+    def one_pass(now: tuple[Any, Array], _: None) -> tuple[Any, None]:
+        found = _changed(changes, values | unpacked(*now[0]), now[1] > 0)
+        return (packed(found), now[1] - 1), None
+
+    (last, left), _ = lax.scan(one_pass, (packed(values), left), None, times)
+    return unpacked(*last), left
+
+
+def _site_by_site(graph: LoopGraph, changes: Changes) -> list[Node]:
+    """Scalars come last. XLA fuses in this order, and so has few values in hand at a time."""
+    place: dict[Node, float] = {}
+    for value in graph.carry:
+        parts = parts_of([value])
+        place |= {part: site if len(parts) > 1 else np.inf for site, part in enumerate(parts)}
+    return sorted(changes, key=place.__getitem__)
+
+
+def _changed(changes: Changes, values: Mapping[Node, Array], where: Array) -> Parts:
+    lanes = Lanes(len(where), values).run([Pass(needed_for(changes.values()), kept=[])])
+    return {
+        part: lax.select(
+            jnp.broadcast_to(where, values[part].shape), lanes.spread(new), values[part]
+        )
+        for part, new in changes.items()
+    }

@@ -1,0 +1,50 @@
+"""Take cells through a leg of their run, and repeat it for those that the measures doubt."""
+
+import jax
+import numpy as np
+
+from jaxdyn.arrays import ByName, PerCell, States
+from jaxdyn.backends import trees
+from jaxdyn.backends.gpu.static import launch_length
+from jaxdyn.backends.runner import Runner
+from jaxdyn.measures.experiment import Experiment
+from jaxdyn.measures.measure import Cells, Leg
+from jaxdyn.measures.stepping.attempt import Attempt, attempt_on_cpu
+from jaxdyn.measures.stepping.guard import check_card
+from jaxdyn.measures.stepping.on_card import Plan, attempt_on_card
+
+
+def first_cells(experiment: Experiment, position: PerCell, state: States, params: ByName) -> Cells:
+    totals = {measure.name: measure.start(state) for measure in experiment.measures}
+    return Cells(position, params, state, totals)
+
+
+def advanced(experiment: Experiment, runner: Runner, cells: Cells, leg: Leg) -> Cells:
+    """The cells at the end of `leg`, given them at its start."""
+    if card := runner.card_for(len(cells.position), leg.steps, experiment.step_operations):
+        plan = Plan(experiment, leg, launch_length(leg.steps))
+        check_card(plan, runner, card, cells)
+        return _made_sure(experiment, runner, cells, leg, attempt_on_card(plan, card, cells))
+    for part in experiment.in_rounds(leg):
+        attempt = attempt_on_cpu(experiment, runner, cells, part)
+        cells = _made_sure(experiment, runner, cells, part, attempt)
+    return cells
+
+
+def _made_sure(
+    experiment: Experiment, runner: Runner, cells: Cells, leg: Leg, attempt: Attempt
+) -> Cells:
+    after = cells._replace(state=attempt.state, totals=cells.totals | attempt.totals)
+    for measure in experiment.measures:
+        if (again := np.flatnonzero(attempt.doubts.get(measure.name, False))).size:
+            doubted, slowly = trees.take(cells, again), measure.with_more_care(leg)
+            found = advanced(experiment, runner.at_liberty(), doubted, slowly)
+            _overwrite(after, again, found, shared=cells)
+    return after
+
+
+def _overwrite(cells: Cells, index: PerCell, values: Cells, shared: Cells) -> None:
+    """In place, but for arrays that the leg left alone: `shared` has those too."""
+    for leaf, value, old in zip(*map(jax.tree.leaves, (cells, values, shared)), strict=True):
+        if leaf is not old:
+            leaf[..., index] = value

@@ -1,0 +1,100 @@
+"""A leg on a GPU: a launch for each round, with the cells and their totals staying on the card."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import groupby
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdyn.arrays import Array, Params, Tree
+from jaxdyn.backends.gpu.card import Card, Launches, Work
+from jaxdyn.backends.gpu.static import StaticLoop
+from jaxdyn.measures.advance import Advance, Run
+from jaxdyn.measures.experiment import Experiment
+from jaxdyn.measures.measure import Cells, Leg, Measure, Round
+from jaxdyn.measures.stepping.attempt import (
+    BRIEF_TRANSIENT,
+    Attempt,
+    one_round,
+    running_measures,
+)
+
+
+@dataclass(frozen=True)
+class RoundOnCard:
+    """Any round of up to `length` steps. Totals are in float64, whatever the loop's precision."""
+
+    measures: tuple[Measure[Any], ...]
+    watchful: bool
+    care: int
+    length: int
+
+    def __call__(self, before: Attempt, params: Params, numbers: Any) -> Attempt:
+        round = Round(self.watchful, self.care, *numbers)
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return one_round(self.measures, self._run_loop, before, params, round)
+
+    def _run_loop(self, loop: Advance, run: Run, params: Params, steps: Any, stride: int) -> Run:
+        static = StaticLoop(loop, self.length, min(stride, self.length))
+        given = _in_precision((run, params), self.measures[0].options.precision)
+        return _in_precision(static(*given, steps), "float64")
+
+
+@dataclass(frozen=True)
+class Plan:
+    experiment: Experiment
+    leg: Leg
+    length: int  # of a launch
+
+    @cached_property
+    def rounds(self) -> dict[RoundOnCard, list[Leg]]:
+        """By the program that takes them: perhaps one for the transient, and one after it."""
+        experiment, leg = self.experiment, self.leg
+        # Compiling takes longer here, and so a longer transient still counts as brief.
+        brief = max(BRIEF_TRANSIENT, experiment.options.steps // 4)
+        # A round's numbers say where it lies, so that runs of any length share their programs.
+        timeless = replace(experiment.options, transient=0, steps=1)
+        found = {}
+        running = partial(running_measures, experiment, brief_transient=brief)
+        for measures, parts in groupby(experiment.in_rounds(leg, self.length), running):
+            alike = tuple(replace(measure, options=timeless) for measure in measures)
+            found[RoundOnCard(alike, leg.watchful, leg.care, self.length)] = list(parts)
+        return found
+
+    @cached_property
+    def work(self) -> Work:
+        round_of = self.experiment.round_of
+        launches = [
+            Launches(function, np.array([round_of(part).numbers for part in parts], float))
+            for function, parts in self.rounds.items()
+        ]
+        return Work(launches, self.leg.steps, self.experiment.step_operations, "float64")
+
+
+def attempt_on_card(
+    plan: Plan, card: Card, cells: Cells, as_if: tuple[Work, int] | None = None
+) -> Attempt:
+    """With `as_if`, in the batch that so many cells would get for that work."""
+    work = plan.work
+    sized_for = as_if[0] if as_if else work
+    last: Any = sized_for.launches[-1].function  # later rounds run the same measures, or more
+    totals = {measure.name: measure.totals_of(cells) for measure in last.measures}
+    doubts = dict.fromkeys(totals, np.zeros(len(cells.position), bool))
+    after = card.run(work, Attempt(cells.state, totals, doubts), cells.params, as_if)
+    precision = plan.experiment.options.precision
+    return after._replace(state=tuple(x.astype(precision, copy=False) for x in after.state))
+
+
+def _in_precision(tree: Tree, precision: str) -> Tree:
+    """A NumPy array here is a measure's first value, which is the same in every cell."""
+
+    def converted(leaf: Array) -> jax.Array:
+        one = leaf[..., :1] if isinstance(leaf, np.ndarray) else leaf
+        return jnp.broadcast_to(
+            jnp.asarray(one, bool if leaf.dtype == bool else precision), leaf.shape
+        )
+
+    return jax.tree.map(converted, tree)

@@ -1,0 +1,168 @@
+"""Every kernel, through XLA's real GPU compiler. `make test-cards` provides it."""
+
+import os
+from dataclasses import replace
+from functools import cache
+from importlib.util import find_spec
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cards import compile_for
+from helpers import PLANE, sweep
+
+import jaxdyn as jd
+from jaxdyn.analysis.common import grid_for_run
+from jaxdyn.arrays import over_cells
+from jaxdyn.backends.compiler import Types
+from jaxdyn.backends.gpu.card import GRAPHS, NO_GRAPHS, Card
+from jaxdyn.backends.gpu.static import LONG, SHORT
+from jaxdyn.backends.loop import Loop
+from jaxdyn.backends.runner import Runner
+from jaxdyn.cli.rates import WORKLOADS
+from jaxdyn.engine import rounds
+from jaxdyn.engine.job import Job
+from jaxdyn.engine.recording import recorder
+from jaxdyn.measures.exponents import GUARDED
+from jaxdyn.measures.measure import Leg
+from jaxdyn.measures.stepping.on_card import Plan, attempt_on_card
+from jaxdyn.options import MEASURES, Options
+from jaxdyn.system import System
+
+pytestmark = [
+    pytest.mark.cards,
+    pytest.mark.skipif(
+        not find_spec("jax_cuda12_plugin") or os.environ.get("JAX_PLATFORMS") != "cpu",
+        reason="run make test-cards",
+    ),
+]
+BOTH = pytest.mark.parametrize("card", ["t4", "a100"])
+WIDTH = 2**18 + 1
+
+
+class Asked(Exception):
+    pass
+
+
+class Listening(Card):
+    def program(self, function, arguments, graphs):
+        raise Asked(function, arguments)
+
+
+def asked_for(run):
+    """The program that `run(card)` first asks a card for, and its arguments in a wide batch."""
+    with pytest.raises(Asked) as asked:
+        run(Listening(jax.devices()[0]))
+    function, arguments = asked.value.args
+    *cells, numbers = arguments.tree
+    wide = jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape[:-1], WIDTH), x.dtype), cells)
+    return function, (*wide, numbers)
+
+
+def job_of(model, **options):
+    return Job.of(grid_for_run(model, None, None, Options(**options)), Options(**options))
+
+
+def compiled_round(card, job, length=LONG, watchful=False, care=0, options=GRAPHS, **machine):
+    start, cells = job.options.transient, rounds.begin(job, range(1)).cells
+    plan = Plan(job.experiment, Leg(start, start + 1, watchful, care), length)
+    with jax.enable_x64(True):
+        program = asked_for(lambda card: attempt_on_card(plan, card, cells))
+        return compile_for(card, *program, options, **machine)
+
+
+def assert_fit_for_a_gpu(found):
+    assert (found.loops_of_unknown_length, found.library_calls) == (0, 0)
+
+
+# Launches a step, and bytes a cell-step, that were to be matched or beaten.
+MOST = {"zombies": (0.27, 17.5), "lorenz": (0.9, 171), "planets": (1.63, 700)}
+
+
+@BOTH
+@pytest.mark.parametrize("name", WORKLOADS)
+def test_the_workloads_keep_to_their_counts(card, name):
+    found = compiled_round(card, job_of(WORKLOADS[name].model, **WORKLOADS[name].options))
+    assert_fit_for_a_gpu(found)
+    assert found.launches / LONG <= MOST[name][0] and found.bytes / LONG / WIDTH <= MOST[name][1]
+    assert not found.loops_outside_graphs and (name == "planets" or not found.spilled_bytes)
+
+
+@BOTH
+def test_an_old_driver_or_a_failure_leaves_the_loops_out_of_graphs(card):
+    job = job_of("logistic")
+    assert not compiled_round(card, job, SHORT, driver=(12, 3)).loops_outside_graphs
+    assert compiled_round(card, job, SHORT, driver=(12, 2)).loops_outside_graphs
+    assert compiled_round(card, job, SHORT, options=NO_GRAPHS).loops_outside_graphs
+
+
+@jd.continuous(state={"x": np.full(3, 0.3)}, populations="x")
+def competition(s, p):
+    return s.x * (1 - np.triu(np.ones((3, 3))) @ s.x**1.5)
+
+
+ROUNDS = {
+    "measures": ("zombies", {"measures": MEASURES, "accuracy": 1e-3}, {"watchful": True}),
+    "guarded": ("zombies", {}, {"care": GUARDED}),
+    "matrix": (competition, {}, {}),
+    "lattice": ("zombies-lattice:size=9,neighbours=nearest", {"spectrum": 5}, {}),
+}
+
+
+@BOTH
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize("kind", ROUNDS)
+def test_every_kind_of_round_compiles(card, precision, kind):
+    model, options, caution = ROUNDS[kind]
+    job = job_of(model, precision=precision, **options)
+    assert_fit_for_a_gpu(compiled_round(card, job, SHORT, **caution))
+
+
+@BOTH
+def test_a_flow_that_switches_has_the_only_loop_of_unknown_length(card):
+    rattle = jd.continuous(state={"x": 1, "v": 0})(lambda s, p: (s.v, -jnp.sign(s.x)))
+    found = compiled_round(card, job_of(rattle, lyapunov=False), SHORT)
+    assert (found.loops_of_unknown_length, found.loops_outside_graphs) == (1, 0)
+
+
+@cache
+def other_loops():
+    """One call of each kind."""
+    calls, run = {}, Runner.run
+
+    def note(self, loop, carry, fixed, *counts, **named):
+        calls.setdefault(type(loop), (loop, carry, fixed))
+        return run(self, loop, carry, fixed, *counts, **named)
+
+    with mock.patch.object(Runner, "run", note):
+        short = {"transient": 1100, "steps": 64}
+        sweep("zombies", PLANE, measures=MEASURES, **short)
+        sweep("rossler", {"c": [2.5]}, **short)
+        jd.fixed_points("zombies")
+        jd.orbit("rossler", steps=8)
+        sweep(jd.discrete(state={"x": 1}, populations="x")(lambda s, p: s.x / 2), **short)
+    found = list(calls.values())
+    return found + [
+        (replace(x, guarded=True), *rest) for x, *rest in found if hasattr(x, "guarded")
+    ]
+
+
+@BOTH
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_every_other_loop_compiles(card, precision):
+    called = {type(loop) for loop, *_ in other_loops()}
+    assert called == {kind for kind in Loop.__subclasses__() if kind.__module__[:7] == "jaxdyn."}
+
+    def program_for(loop, carry, fixed):
+        loop = replace(loop, system=System.of(loop.system.model, precision))
+        runner = Runner(jax.devices()[0], precision, insists=True)
+        return asked_for(lambda card: replace(runner, card=card).run(loop, carry, fixed, 1))
+
+    job = job_of("lorenz", precision=precision)
+    cells = jax.tree.map(lambda x: x.astype(precision), job.grid.cells(np.zeros(4096, int)))
+    recording = over_cells(recorder(job.system, 256)), Types.of(cells).tree
+    with jax.enable_x64(precision == "float64"):
+        for program in recording, *(program_for(*call) for call in other_loops()):
+            assert_fit_for_a_gpu(compile_for(card, *program, GRAPHS))

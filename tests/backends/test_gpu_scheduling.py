@@ -1,0 +1,300 @@
+"""The GPU's programs and scheduling, with the CPU standing in for the card."""
+
+import threading
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import PLANE, assert_same_answers, interrupted, sweep
+from pytest import approx
+
+import jaxdyn as jd
+from jaxdyn.analysis.common import grid_for_run
+from jaxdyn.analysis.summary import summary
+from jaxdyn.backends.gpu import card as cards
+from jaxdyn.backends.gpu import costs
+from jaxdyn.backends.gpu.card import Card
+from jaxdyn.backends.loop import Loop
+from jaxdyn.backends.runner import Runner
+from jaxdyn.cli import doctor, rates
+from jaxdyn.engine import tiles
+from jaxdyn.engine.job import Job
+from jaxdyn.options import Options
+from jaxdyn.scheduling import choice
+from jaxdyn.system import System
+
+pytestmark = pytest.mark.usefixtures("stand_in_gpu")
+
+LINE = {"r": np.linspace(2.5, 4, 48)}
+ODD = {"transient": 1001, "steps": 4099}
+
+
+class Tally(NamedTuple):
+    steps: np.ndarray
+    unfolded: np.ndarray
+    folded: np.ndarray
+    empty_folds: np.ndarray
+
+
+@dataclass(frozen=True)
+class Counting(Loop):
+    def update(self, tally, size):
+        return tally._replace(steps=tally.steps + size, unfolded=tally.unfolded + 1)
+
+    def fold(self, tally):
+        empty = tally.empty_folds + jnp.where(tally.unfolded == 0, 1.0, 0.0)
+        return Tally(tally.steps, 0 * tally.unfolded, tally.folded + tally.unfolded, empty)
+
+
+@pytest.mark.parametrize("stride", [1, 4, 256])
+def test_one_program_takes_any_number_of_steps(stride):
+    loop, runner = Counting(System.of(jd.models.get("logistic"))), Runner.on("gpu", 3)
+    size = np.array([1.0, 2, 3])
+    for steps in 1, 15, 16, 17, 1024, 1025, 1040, *np.random.default_rng(0).integers(1, 4000, 12):
+        found = runner.run(loop, Tally(*np.zeros((4, 3))), size, int(steps), stride)
+        assert np.array(found).tolist() == [list(steps * size), [0] * 3, [steps] * 3, [0] * 3]
+
+
+def test_batches_are_snug_and_of_few_widths():
+    random, widths = np.random.default_rng(0), set()
+    for cells in np.geomspace(2**12, 2**22, 2000).astype(int):
+        widest = 1 << int(random.integers(16, 24))
+        width = costs.batch_width(int(cells), steps=2**18, operations=400, widest=widest)
+        assert width <= widest and cells / (-(-cells // width) * width) >= 0.85
+        widths.add(width)
+    assert len(widths) <= 8 * 10 + 1  # eight in each doubling
+
+
+def test_it_gives_the_cpus_answers():
+    result = sweep("zombies", PLANE, device="gpu", **ODD)
+    assert_same_answers(result, sweep("zombies", PLANE, device="cpu", **ODD))
+    assert result.attrs["device"].startswith("gpu")
+    assert result.attrs["executed_steps_on_gpu"] == result.attrs["executed_steps"]
+
+
+@jd.discrete(state={"x": 1.0, "y": 1.0}, params={"k": 0.999}, populations="x", extinct_below=1e-9)
+def late_death_or_overflow(s, p):
+    return p.k * s.x, 1e-3 * jnp.sin(s.y) + 1
+
+
+@jd.continuous(state={"x": 1.0, "v": 0.0}, params={"k": 1.0})
+def rattle(s, p):
+    return s.v, -p.k * jnp.sign(s.x) - s.v + 2 * jnp.tanh(s.v)
+
+
+CASES = {
+    "measures": ("zombies", PLANE, {"measures": ("range", "variance"), "exhaustive": True}),
+    "stages": ("zombies", PLANE, {"accuracy": 1e-2, "transient": 9000, "steps": 40_000}),
+    "spectrum": ("lorenz", {"rho": np.linspace(2, 20, 12)}, {"spectrum": True}),
+    "repeats": (late_death_or_overflow, {"k": np.linspace(0.99, 1.02, 12)}, {"spectrum": True}),
+    "pairs": ("bodysnatchers-planets", {"B": np.linspace(0.05, 1, 12)}, {"lyapunov": False}),
+    "arrays": ("zombies-lattice:size=9", {"alpha": np.linspace(1.1, 2.5, 9)}, {}),
+    "switches": (rattle, {"k": np.linspace(1, 2, 9)}, {}),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
+def test_every_kind_of_round_gives_the_cpus_answers(case):
+    model, vary, options = CASES[case]
+    on_gpu, on_cpu = (sweep(model, vary, device=each, **options) for each in ("gpu", "cpu"))
+    assert (on_gpu.regime == on_cpu.regime).all()
+    # A cell that is found settled at another step has been run for longer, or less long.
+    on_gpu, on_cpu = (x.drop_vars("steps_run", errors="ignore") for x in (on_gpu, on_cpu))
+    orderly = ~(on_cpu.lyapunov > 1e-3)
+    xr.testing.assert_allclose(on_gpu.where(orderly), on_cpu.where(orderly), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_float32_keeps_its_totals_in_float64():
+    """A sum of 300,000 tenths would be 0.3% out in float32."""
+    tenth = jd.discrete(state={"x": 0.1}, params={"k": 1})(lambda s, p: p.k * s.x)
+    run = {"precision": "float32", "exhaustive": True, "steps": 300_000, "device": "gpu"}
+    assert sweep(tenth, {"k": np.ones(9)}, **run).mean_x.values == approx(0.1, rel=2e-5)
+
+
+@pytest.mark.slow
+def test_the_verdicts_loops_give_the_cpus_answers_too(monkeypatch):
+    references = [
+        sweep("zombies", PLANE, device="cpu"),
+        sweep("rossler", {"c": [2.5]}, device="cpu"),
+    ]
+    monkeypatch.setattr(costs, "is_worth_a_card", lambda *_: True)
+    assert_same_answers(sweep("zombies", PLANE, device="gpu"), references[0])
+    xr.testing.assert_allclose(
+        sweep("rossler", {"c": [2.5]}, device="gpu"), references[1], atol=1e-6
+    )
+    assert jd.fixed_points("logistic", {"r": 2.5}, device="gpu").x.values == approx([0, 0.6])
+    assert (
+        jd.orbit("logistic", {"r": 2, "x": 0.5}, 3, 2, device="gpu").x.values.tolist() == [0.5] * 3
+    )
+
+
+def test_cells_stay_on_the_card_between_rounds(monkeypatch):
+    trips, upload = [], Card.upload
+    monkeypatch.setattr(Card, "upload", lambda *given: trips.append(1) or upload(*given))
+    result = sweep("logistic", {"r": np.linspace(3.9, 4, 48)}, steps=10**6, device="gpu")
+    assert result.lyapunov[-1] == approx(np.log(2), abs=1e-3)
+    assert len(trips) == 10 + 1 + 2  # legs; one check of the short program, and two of the long
+
+
+@pytest.fixture
+def small_scale(monkeypatch):
+    """A few dozen cells stand for a large sweep: a card is worth it from 12 up."""
+    monkeypatch.setattr(costs, "is_worth_a_card", lambda cells, steps, _: cells >= 12 < 256 < steps)
+    monkeypatch.setattr("jaxdyn.scheduling.workers.device_for", lambda job, device: device)
+    monkeypatch.setattr(tiles, "_GPU_CELLS", 24)
+
+
+@pytest.mark.slow
+def test_the_last_few_cells_go_to_the_cpu_and_the_result_is_repeatable(
+    small_scale, monkeypatch, tmp_path
+):
+    line = {"r": np.linspace(2.5, 4, 96)}
+    result = sweep("logistic", line)
+    assert 0 < result.attrs["executed_steps_on_gpu"] < result.attrs["executed_steps"]
+    assert "on the GPU, and the rest on the CPU" in summary(result)
+    assert_same_answers(result, sweep("logistic", line, device="cpu"))
+
+    monkeypatch.setattr("jaxdyn.scheduling.workers.Threads.SECONDS", -1)  # a checkpoint every leg
+    monkeypatch.setattr("jaxdyn.backends.devices.find_gpus", lambda _: jax.devices("cpu")[:1] * 3)
+    interrupted("logistic", line, tiles=1, out=tmp_path / "a.zarr")
+    resumed = sweep("logistic", line, out=tmp_path / "a.zarr")
+    xr.testing.assert_equal(resumed, result)
+    assert resumed.attrs["executed_steps_on_gpu"] == result.attrs["executed_steps_on_gpu"]
+
+
+def test_a_small_sweep_stays_on_the_cpu():
+    result = sweep("logistic", LINE)
+    assert result.attrs["device"].startswith("cpu") and "executed_steps_on_gpu" not in result.attrs
+
+
+@pytest.mark.parametrize(
+    ("side", "options", "cores", "card", "chosen"),
+    [
+        (500, {}, 2, "8.0", "cpu"),  # the README's: only 3% of its steps are run
+        (500, {"exhaustive": True}, 2, "8.0", "auto"),
+        (3000, {}, 2, "8.0", "auto"),
+        (3000, {"transient": 0, "steps": 200}, 2, "8.0", "cpu"),
+        (3000, {}, 16, "7.5", "cpu"),  # a T4 is slow in float64
+        (3000, {"precision": "float32"}, 16, "7.5", "auto"),
+    ],
+)
+def test_auto_picks_the_quicker(monkeypatch, side, options, cores, card, chosen):
+    gpu = type("Described", (), {"compute_capability": card})
+    monkeypatch.setattr(choice, "find_devices", lambda _: (jax.devices("cpu"), [gpu]))
+    monkeypatch.setattr(choice, "usable_cores", lambda: cores)
+    plane, options = rates.WORKLOADS["zombies"].axes(side**2), Options(**options)
+    job = Job.of(grid_for_run("zombies", plane, None, options), options)
+    assert choice.device_for(job, "auto") == chosen and choice.device_for(job, "gpu") == "gpu"
+
+
+def faulty(monkeypatch, fault, only_in_graphs=False):
+    """Returns whether each launch was in a graph."""
+    program, used = Card.program, []
+
+    def with_fault(card, function, arguments, graphs):
+        sound = program(card, function, arguments, graphs)
+
+        def launch(*given):
+            used.append(graphs)
+            return sound(*given) if only_in_graphs and not graphs else fault(sound, *given)
+
+        return launch
+
+    monkeypatch.setattr(Card, "program", with_fault)
+    return used
+
+
+def few_digits(sound, moving, fixed, numbers):
+    return sound(moving, jax.tree.map(lambda x: x * (1 + 1e-6), fixed), numbers)
+
+
+def stops_early(sound, moving, fixed, numbers):
+    return sound(moving, fixed, np.array([min(numbers[0], 32), *numbers[1:]]))
+
+
+def loses_totals(sound, moving, fixed, numbers):
+    return sound(moving, fixed, numbers)._replace(totals=moving.totals)
+
+
+def refuses(*_):
+    raise jax.errors.JaxRuntimeError("INTERNAL: Failed to add a conditional node to a CUDA graph")
+
+
+@pytest.mark.parametrize("fault", [few_digits, stops_early, loses_totals])
+def test_a_card_that_disagrees_stops_the_run_and_nothing_is_saved(monkeypatch, tmp_path, fault):
+    faulty(monkeypatch, fault)
+    with pytest.raises(jd.InputError, match="the CPU disagree on .* Use device cpu"):
+        sweep("logistic", LINE, transient=0, device="gpu", out=tmp_path / "a.zarr")
+    assert (jd.load(tmp_path / "a.zarr").regime == 0).all()
+
+
+@pytest.mark.parametrize("fault", [refuses, few_digits])
+def test_where_graphs_fail_the_run_goes_on_without(monkeypatch, fault):
+    used = faulty(monkeypatch, fault, only_in_graphs=True)
+    assert_same_answers(
+        sweep("logistic", LINE, device="gpu"), sweep("logistic", LINE, device="cpu")
+    )
+    assert used[0] and not any(used[3:])
+
+
+def test_the_batch_is_fitted_to_the_cards_memory_and_halved_if_it_runs_out(monkeypatch):
+    loop, upload, widths = Counting(System.of(jd.models.get("logistic"))), Card.upload, []
+
+    def small_card(card, batch):
+        widths.append(len(batch[1]))
+        if widths[-1] > 300:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Failed to allocate request")
+        return upload(card, batch)
+
+    monkeypatch.setattr(Card, "upload", small_card)
+    monkeypatch.setattr(cards, "free_bytes", lambda _: 2**19)
+    size = np.arange(2048.0)
+    found = Runner.on("gpu", 2048).run(loop, Tally(*np.zeros((4, 2048))), size, 3)
+    assert (found.steps == 3 * size).all()
+    assert widths == [1025, 513, *[257] * 8] and 1025 * 4 * 8 < 2**19 / 4
+
+
+def test_one_thread_prepares_its_cells_while_the_card_runs_anothers(monkeypatch):
+    """The first launch cannot end until a second batch has gone up."""
+    loop = Counting(System.of(jd.models.get("logistic")))
+    runners = Runner.for_threads("gpu", 100, "float64", threading.Event())
+    launched, prepared, upload, overlapped = threading.Event(), threading.Event(), Card.upload, []
+
+    def waits(sound, *given):
+        launched.set()
+        overlapped.append(prepared.wait(30))
+        return sound(*given)
+
+    def noted(card, batch):
+        if launched.is_set():
+            prepared.set()
+        return upload(card, batch)
+
+    faulty(monkeypatch, waits)
+    monkeypatch.setattr(Card, "upload", noted)
+    arguments = loop, Tally(*np.zeros((4, 3))), np.ones(3), 1
+    first = threading.Thread(target=runners[0].run, args=arguments)
+    first.start()
+    launched.wait(30)
+    runners[1].run(*arguments)
+    first.join()
+    assert overlapped == [True, True] and runners[0].card is runners[1].card
+
+
+@pytest.mark.slow
+def test_doctor_sets_the_gpus_rates_beside_the_cpus(cli, monkeypatch):
+    monkeypatch.setattr(doctor, "_KNOWN", doctor._KNOWN[:1])
+    monkeypatch.setattr(doctor, "CELLS_A_GPU", 27)
+    monkeypatch.setattr(doctor, "CELLS_A_CORE", 27)
+    monkeypatch.setattr(rates, "LEAST_SECONDS", 1e-3)
+    heading, _, *rows = cli("doctor --device gpu").splitlines()[-5:]
+    assert heading == "| workload | gpu | cpu | gpu / cpu |"
+    for name, row in zip(("zombies", "lorenz", "planets"), rows, strict=True):
+        workload, gpu, cpu, ratio = row.strip("| ").split(" | ")
+        assert workload == name and float(ratio) == approx(float(gpu) / float(cpu), rel=0.02)
