@@ -4,12 +4,14 @@ Each rate is that of a whole exhaustive sweep with the largest exponent, once it
 """
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import agree, built, heading, row, timed
+from measure import CORES, agree, built, heading, row, timed
 from workloads import WORKLOADS
 
 import jaxdyn as jd
@@ -120,7 +122,67 @@ def spellings(rounds: int) -> None:
         row(model.name, f"{rate:.2g}", f"{rates.max() / rate:.2f}", agreement)
 
 
+@jd.discrete(state={"x": 0.5}, params={"r": 1.5, "sigma": 0.2}, populations="x", extinct_below=1e-6)
+def noisy_ricker(s: Any, p: Any, key: Any) -> Any:
+    return s.x * jnp.exp(p.r - s.x + p.sigma * jax.random.normal(key))
+
+
+def plain_ricker(rates: np.ndarray, replicates: int, steps: int) -> tuple[float, float]:
+    """What one would write first, on every core; its rate, and its mean exponent."""
+
+    def exponent(r: Any, replicate: Any) -> Any:
+        def step(carry: Any, t: Any) -> Any:
+            key = jax.random.fold_in(jax.random.fold_in(jax.random.key(0), replicate), t)
+            rule = lambda x: x * jnp.exp(r - x + 0.2 * jax.random.normal(key))  # noqa: E731
+            x, slope = jax.jvp(rule, (carry[0],), (1.0,))
+            return (jnp.where(x < 1e-6, 0, x), carry[1] + jnp.log(abs(slope))), None
+
+        return jax.lax.scan(step, (0.5, 0.0), jnp.arange(steps))[0][1] / steps
+
+    # Along a single replicate, this makes each draw once for all the cells.
+    program = jax.jit(jax.vmap(jax.vmap(exponent, (None, 0)), (0, None)))
+
+    def on_one_core(part: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(program(part, np.arange(replicates)))
+
+    with ThreadPoolExecutor(len(CORES)) as pool:
+        for _ in range(2):  # the first compiles
+            started = time.perf_counter()
+            found = list(pool.map(on_one_core, np.array_split(rates, len(CORES))))
+    return len(rates) * replicates * steps / (time.perf_counter() - started), np.mean(found)
+
+
+def noise(rounds: int) -> None:
+    heading("noisy Ricker", "jaxdyn, steps/s", "plain, steps/s", "ratio", "agreement")
+    for replicates in CELLS // 2, 64, 1:
+        line, rates = np.linspace(0.5, 2.5, CELLS // replicates), []
+        for _ in range(rounds + 1):  # the first compiles
+            started = time.perf_counter()
+            result = jd.sweep(
+                noisy_ricker,
+                {"r": line},
+                replicates=replicates,
+                transient=0,
+                steps=2**16,
+                progress=False,
+            )
+            ours = CELLS * 2**16 / (time.perf_counter() - started)
+            theirs, exponent = plain_ricker(line, replicates, 2**14)
+            rates.append((ours, theirs, ours / theirs))
+        ours, theirs, ratio = map(median, zip(*rates[1:], strict=True))
+        agreement = agree("mean exponent", abs(result.lyapunov.mean().item() - exponent), 0.02)
+        row(
+            f"{len(line)} x {replicates} replicates",
+            f"{ours:.2g}",
+            f"{theirs:.2g}",
+            f"{ratio:.1f}",
+            agreement,
+        )
+
+
 def main(rounds: int) -> None:
     beside_c(rounds)
     planets(rounds)
     spellings(rounds)
+    noise(rounds)

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from jaxdyn import models, plot
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxdyn.analysis.sweep import sweep
     from jaxdyn.errors import InputError, ResultWarning, StepSizeWarning
     from jaxdyn.model import Model, continuous, discrete, ratio
+    from jaxdyn.points.sobol import sample
     from jaxdyn.storage.files import load, save
 
 # Names load on first use, so that `jaxdyn --help` never waits for JAX.
@@ -34,6 +35,7 @@ _HOMES = {
     "orbit": "analysis.orbit",
     "phase_portrait": "analysis.phase_portrait",
     "ratio": "model",
+    "sample": "points.sobol",
     "save": "storage.files",
     "shares": "analysis.summary",
     "stability": "analysis.stability",
@@ -56,6 +58,7 @@ __all__ = [
     "phase_portrait",
     "plot",
     "ratio",
+    "sample",
     "save",
     "shares",
     "stability",

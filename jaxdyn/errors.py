@@ -47,12 +47,12 @@ def match_name(name: object, known: Iterable[str], owner: str, kind: str = "name
     if name in known:
         return str(name)
     for option in known:
-        if _spelt_out(option) == _spelt_out(str(name)):
+        if spelt_out(option) == spelt_out(str(name)):
             return option
     raise unknown(kind, name, known, owner)
 
 
-def _spelt_out(name: str) -> str:
+def spelt_out(name: str) -> str:
     def spell(letter: str) -> str:
         words = unicodedata.name(letter, "").replace("LAMDA", "LAMBDA").split()
         if words[:1] != ["GREEK"]:

@@ -1,6 +1,7 @@
 """Turn an exception in a user's model into their line and the fix."""
 
 import linecache
+import re
 import sysconfig
 import traceback
 from collections.abc import Iterator
@@ -24,11 +25,19 @@ _LIBRARIES = (
 )
 
 
+RANDOM_ADVICE = (
+    "A number from `np.random` or `random` would be drawn only once. In a map, write "
+    "`def model(s, p, key)` and draw with `jax.random`, as in jax.random.normal(key). "
+    "Give a flow `noise=lambda s, p: ...`"
+)
+_OUTSIDE_DRAW = re.compile(r"\b(np|numpy)\.random\.|\brng\.|\.rvs\(")
+
+
 def is_library(file: str) -> bool:
     """Whether `file` came with Python or a package, as against being the user's own."""
     path = Path(file)
     return (
-        file.startswith("<frozen")
+        file.startswith(("<frozen", "numpy/"))  # as its compiled parts are named
         or any(map(path.is_relative_to, _LIBRARIES))
         or not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
         or any(entry.name in _installed_in(entry.parent) for entry in (path, *path.parents))
@@ -64,7 +73,9 @@ def explained(function: object = None) -> Iterator[None]:
         file, line = _users_line(error, function)
         place = f"{file}, line {line}: " if file else ""
         code = linecache.getline(file, line).strip()
-        raise ModelError(place + _advice(error) + (f"\n    {code}" if code else "")) from None
+        is_draw = _OUTSIDE_DRAW.search(code) and not isinstance(error, InputError | NameError)
+        advice = RANDOM_ADVICE if is_draw and function else _advice(error)
+        raise ModelError(place + advice + (f"\n    {code}" if code else "")) from None
 
 
 def _users_line(error: Exception, function: object) -> tuple[str, int]:
@@ -104,10 +115,14 @@ def _advice(error: Exception) -> str:
         )
     if isinstance(error, TypeError) and "immutable" in text:
         return "JAX arrays cannot be changed in place; write x = x.at[i].set(value)"
+    if isinstance(error, TypeError) and text.startswith("discrete()") and "'noise'" in text:
+        return "`noise` is for flows; a map draws its own, as in `def model(s, p, key):`"
     if isinstance(error, TypeError) and text.startswith(("discrete()", "continuous()")):
         return f'{text}; write, say, @jd.discrete(state={{"x": 0.5}}, params={{"r": 3}})'
     if isinstance(error, TypeError) and "positional argument" in text and "2 were given" in text:
         return f"{text}; a model takes the state and the parameters, as in `def model(s, p):`"
+    if isinstance(error, TypeError) and re.search("missing . required", text):
+        return f"{text}; after `s` and `p`, jaxdyn supplies only arguments named `t` and `key`"
     if isinstance(error, TypeError) and text.startswith("xor "):
         return "`^` is not a power in Python; write x ** 2"
     return f"{type(error).__name__}: {text}"

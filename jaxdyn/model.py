@@ -1,5 +1,6 @@
 """What a model is: one pure function, with named starts and parameters."""
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,7 +12,8 @@ import numpy as np
 from jaxdyn.errors import InputError, match_name, number_from_zero, positive_number, unknown
 from jaxdyn.options import METHODS, Default
 
-Rule = Callable[["Values", "Values"], Any]
+Rule = Callable[..., Any]  # of `s` and `p`, and perhaps `t` and `key`
+Period = float | Callable[["Values"], Any]
 
 EXTINCT_BELOW = Default(1e-6)
 
@@ -61,13 +63,17 @@ class Model:
     method: str = "rk4"
     origin: str = ""  # the "file.py:name" that it was loaded from
     tolerance: float = 0.0  # within which its source counts an exponent as 0
+    forcing_period: Period | None = None
+    noise: Rule | None = None
+    angles: Mapping[str, float] = field(default_factory=dict)  # the full turn of each
+    conserved: Mapping[str, Rule] = field(default_factory=dict)
 
     @property
     def is_flow(self) -> bool:
         return self.dt is not None
 
-    def __call__(self, s: Values, p: Values) -> Any:
-        return self.function(s, p)
+    def __call__(self, s: Values, p: Values, *more: Any, **named: Any) -> Any:
+        return self.function(s, p, *more, **named)
 
     def __repr__(self) -> str:
         kind = "flow" if self.is_flow else "map"
@@ -86,8 +92,13 @@ def discrete(
     labels: Mapping[str, str] | None = None,
     name: str | None = None,
     source: str = "",
+    forcing_period: Period | None = None,
+    angles: Mapping[str, float] | None = None,
+    conserved: Mapping[str, Rule] | None = None,
 ) -> Callable[[Rule], Model]:
     """Make a map from `f(s, p)`, which returns the next value of each state variable, in order.
+
+    It may also take `t`, the number of steps so far, and `key`, a fresh JAX random key.
 
     Args:
         state: The start of each variable: a number, an array, or a function of `p`.
@@ -100,6 +111,9 @@ def discrete(
         labels: What legends call each variable, such as `{"x": "humans"}`.
         name: What results call the model; by default, the function's name.
         source: Where the equations come from.
+        forcing_period: After how long the rule repeats in `t`: a number, or a function of `p`.
+        angles: The full turn of each variable that is an angle, such as `{"theta": 2 * np.pi}`.
+        conserved: Functions `g(s, p)` that never change. Equilibria keep the start's values.
     """
     starts = {
         key: start if callable(start) else finite_array(f"the start of {key}", start)
@@ -119,6 +133,9 @@ def discrete(
             raise unknown("state variable", key, starts, "populations, bounds and labels")
     if not isinstance(extinct_below, Default):
         extinct_below = number_from_zero("extinct_below", extinct_below)
+    if forcing_period is not None and not callable(forcing_period):
+        forcing_period = positive_number("forcing_period", forcing_period)
+    turns, totals = _checked_angles(angles or {}, starts, living), _checked_totals(conserved or {})
 
     def decorate(function: Rule) -> Model:
         return Model(
@@ -133,18 +150,35 @@ def discrete(
             bounds=dict(bounds or {}),
             labels={key: str(words) for key, words in (labels or {}).items()},
             source=source,
+            forcing_period=forcing_period,
+            angles=turns,
+            conserved=totals,
         )
 
     return decorate
 
 
-def continuous(*, dt: float = 0.01, method: str = "rk4", **options: Any) -> Callable[[Rule], Model]:
-    """Make a flow from `f(s, p)`, which returns the time derivative of each state variable.
+def continuous(
+    *, dt: float = 0.01, method: str = "rk4", noise: Rule | None = None, **options: Any
+) -> Callable[[Rule], Model]:
+    """Make a flow from `f(s, p)` or `f(s, p, t)`, which returns each variable's time derivative.
 
-    It is stepped by `dt` with `method`, "rk4" or "euler". Other options are those of `discrete`.
+    It is stepped by `dt` with `method`, "rk4" or "euler". `noise(s, p)` gives an amplitude for
+    each variable, of white noise in Ito's sense. Other options are those of `discrete`.
     """
+    if noise is not None and not callable(noise):
+        raise InputError("noise must be a function such as `lambda s, p: (p.sigma * s.x, 0)`")
     as_map = discrete(**options)
-    return lambda function: _as_flow(as_map(function), dt, method)
+    return lambda function: _as_flow(replace(as_map(function), noise=noise), dt, method)
+
+
+def further_arguments(function: Rule) -> set[str]:
+    """Those of `t` and `key` that it takes after `s` and `p`, with no default."""
+    try:
+        further = list(inspect.signature(function).parameters.values())[2:]
+    except (TypeError, ValueError):
+        return set()
+    return {each.name for each in further if each.default is each.empty} & {"t", "key"}
 
 
 def with_stepping(model: Model, dt: float | None, method: str | None) -> Model:
@@ -214,6 +248,26 @@ def checked_observables(observables: Any, state: Mapping[str, Any]) -> dict[str,
         if not callable(function):
             raise InputError(f"observable {key} must be a function such as `lambda s, p: s.x ** 2`")
     return dict(observables)
+
+
+def _checked_angles(
+    angles: Any, state: Mapping[str, Any], populations: Sequence[str]
+) -> dict[str, float]:
+    if not isinstance(angles, Mapping):
+        raise InputError(f'angles gives each full turn, as in {{"x": 2 * np.pi}}; got {angles!r}')
+    for key in angles:
+        if key not in state:
+            raise unknown("state variable", key, state, "angles")
+        if key in populations:
+            raise InputError(f"{key} cannot be both an angle and a population; choose one")
+    return {key: positive_number(f"the full turn of {key}", turn) for key, turn in angles.items()}
+
+
+def _checked_totals(conserved: Any) -> dict[str, Rule]:
+    for key, function in _named("conserved", conserved).items():
+        if not callable(function):
+            raise InputError(f"conserved {key} must be a function such as `lambda s, p: s.S + s.I`")
+    return dict(conserved)
 
 
 def _named(what: str, values: Any) -> Mapping[str, Any]:

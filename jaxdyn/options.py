@@ -17,7 +17,8 @@ from jaxdyn.errors import InputError, positive_number, unknown, whole_number
 DEVICES = ("auto", "cpu", "gpu")
 METHODS = ("rk4", "euler")
 PRECISIONS = ("float64", "float32")
-MEASURES = ("range", "variance")  # each is a file of jaxdyn/measures, with a class of that name
+# Each is a file of jaxdyn/measures, with a class of that name.
+MEASURES = ("range", "variance", "invasion")
 
 Check = Callable[[str, Any], Any]  # from an option's name and what was given, to its value
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -57,11 +58,19 @@ def _positive_if_given(name: str, value: Any) -> float | None:
 
 def _measures(name: str, value: Any) -> tuple[str, ...]:
     """In a fixed order, so that the order given does not make another sweep of it."""
+    chosen = [_one_of(MEASURES)("measure", each) for each in _names(name, value)]
+    return tuple(each for each in MEASURES if each in chosen)
+
+
+def _names(name: str, value: Any) -> tuple[str, ...]:
     given = value.replace(",", " ").split() if isinstance(value, str) else value or ()
     if not isinstance(given, Iterable):
-        raise InputError(f'{name} takes names, such as ("range", "variance"); got {value!r}')
-    chosen = [_one_of(MEASURES)("measure", each) for each in given]
-    return tuple(each for each in MEASURES if each in chosen)
+        raise InputError(f"{name} takes names, in a tuple or a list; got {value!r}")
+    return tuple(given)
+
+
+def _count_if_given(name: str, value: Any) -> int | None:
+    return None if value is None else whole_number(name, value, least=1, most=10**7)
 
 
 def _option(default: Any, *description: Any, **more: Any) -> Any:
@@ -88,6 +97,14 @@ class Options:
         "switch",
         check=_truth,
     )
+    exponents_of: tuple[str, ...] = _option(
+        (),
+        "Give the exponents of these variables alone, with the others as given inputs.",
+        "words",
+        "NAME",
+        _names,
+        stored=True,
+    )
     exhaustive: bool = _option(
         False, "Run every step, even of cells that have settled.", "switch", "", _truth, stored=True
     )
@@ -105,7 +122,7 @@ class Options:
     )
     measures: tuple[str, ...] = _option(
         (),
-        f"More to measure of each variable and observable: {', '.join(MEASURES)}.",
+        f"More to measure: {', '.join(MEASURES)}.",
         "words",
         "NAME",
         _measures,
@@ -146,7 +163,24 @@ class Options:
     method: str | None = _option(
         None, "A flow's method, in place of its own.", "word", "|".join(METHODS), stored=True
     )
-    device: str = _option("auto", "Where to compute.", "word", "|".join(DEVICES), _one_of(DEVICES))
+    points: Any = _option(
+        None,
+        "Take the cells from a table, with a column for each parameter or start to vary.",
+        "word",
+        "FILE",
+        python_only="A DataFrame or a mapping of name to values will do too.",
+    )
+    replicates: int | None = _option(
+        None, "Runs of each cell of a noisy model.", "number", "N", _count_if_given, stored=True
+    )
+    seed: int = _option(0, "Of the random numbers.", "number", "N", whole_number, stored=True)
+    device: str = _option(
+        "auto",
+        "Where to compute; auto picks the quicker.",
+        "word",
+        "|".join(DEVICES),
+        _one_of(DEVICES),
+    )
     precision: str = _option(
         "float64",
         "Of the arithmetic.",
@@ -183,6 +217,8 @@ class Options:
                 object.__setattr__(self, name, option.check(name, getattr(self, name)))
         if self.spectrum and not self.lyapunov:
             raise InputError("the spectrum needs exponents; drop `spectrum` or turn `lyapunov` on")
+        if self.exponents_of and not self.lyapunov:
+            raise InputError("`exponents_of` needs exponents; drop it, or turn `lyapunov` on")
         if self.accuracy and self.exhaustive:
             raise InputError("`accuracy` stops cells early, and `exhaustive` forbids it; drop one")
 
@@ -213,13 +249,13 @@ class Options:
             return state_size if self.spectrum else int(self.lyapunov)
         return whole_number("spectrum, the number of exponents,", self.spectrum, 1, state_size)
 
-    def attributes(self, state_size: int) -> dict[str, Any]:
+    def attributes(self, state_size: int, is_noisy: bool) -> dict[str, Any]:
         """What a result records. An option that is not in use is left out."""
         found = {name: getattr(self, name) for name, option in OPTIONS.items() if option.stored}
         found = {
             name: " ".join(value) if isinstance(value, tuple) else value
             for name, value in found.items()
-            if value not in (None, ())
+            if value not in (None, ()) and (name != "seed" or is_noisy)
         }
         found["tolerance"] = float(self.tolerance)
         if not isinstance(self.tolerance, Default):

@@ -14,6 +14,7 @@ class Regime(IntEnum):
     CHAOTIC = 6
     APERIODIC = 7
     UNDECIDED = 8
+    NOISY = 9
 
 
 REGIME_NAMES = tuple(regime.name.lower() for regime in Regime)

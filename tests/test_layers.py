@@ -18,6 +18,7 @@ LAYERS = [
         "backends",
         "rewriting",
         "system",
+        "points",
         "models",
         "mistakes",
         "model",

@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import grid_for_run, state_variables
+from jaxdyn.analysis.common import (
+    grid_for_run,
+    require_a_steady_rule,
+    state_variables,
+    wrapped_angles,
+)
 from jaxdyn.analysis.sweep import sweep_of
 from jaxdyn.arrays import ByName
 from jaxdyn.attractors.ends import Ends
@@ -21,12 +26,13 @@ from jaxdyn.options import Options, takes_options
 from jaxdyn.regimes import Regime
 from jaxdyn.storage.memory import in_tile_order, tally
 from jaxdyn.storage.provenance import refuse_clashes
+from jaxdyn.system.clock import CLOCK
 
 _BATCH = 2**18  # numbers of the state, in the cells that are run again together
 
 
 @takes_options
-def basins(model: ModelLike, vary: Named, *, at: Named = None, **options: Any) -> xr.Dataset:
+def basins(model: ModelLike, vary: Named = None, *, at: Named = None, **options: Any) -> xr.Dataset:
     """A sweep over starts, with its cells grouped by the attractor that they reach.
 
     One cell's orbit is traced, and every cell that ended on that trace shares its basin, so the
@@ -41,16 +47,17 @@ def basins(model: ModelLike, vary: Named, *, at: Named = None, **options: Any) -
     chosen = Options.of("basins", options)
     grid = grid_for_run(model, vary, at, chosen)
     system = grid.system
-    if not grid.axes or not grid.axes.keys() <= set(system.names):
+    require_a_steady_rule(system, "basins")
+    if not grid.varied or not set(grid.varied) <= set(system.names):
         raise InputError(
             f"basins vary the starts of {', '.join(system.names)}; hold parameters with `at`"
         )
     refuse_clashes(system.names, ["basin", "attractor", "share", "label", "regime", "period"])
     result, job = sweep_of(grid, chosen), Job.of(grid, chosen)
     results = in_tile_order({name: np.array(result[name].values) for name in job.variables()})
-    _decide(job, results, chosen.local_device)
+    params = _decide(job, results, chosen.local_device)
     with np.errstate(all="ignore"):
-        ends = Ends.of(job, results)
+        ends = Ends.of(job, results, params)
         found = sorted(grouped(job, ends), key=lambda basin: -len(basin.cells))
 
     basin, seeds = np.empty(grid.size, np.int16), [each.cells[0] for each in found]
@@ -61,10 +68,12 @@ def basins(model: ModelLike, vary: Named, *, at: Named = None, **options: Any) -
         for name, values in results.items()
     }
     variables |= {
-        "basin": (tuple(grid.axes), basin.reshape(grid.shape)),
+        "basin": (grid.dims, basin.reshape(grid.shape)),
         "share": ("attractor", np.bincount(basin) / grid.size),
         "attractor_period": ("attractor", ends.period[seeds]),
-        **state_variables(system, ends.point[:, seeds], ("attractor",), "attractor_"),
+        **state_variables(
+            system, wrapped_angles(system, ends.point[:, seeds]), ("attractor",), "attractor_"
+        ),
     }
     totals = tally(results, result.attrs["executed_steps"])
     result = result.assign(variables).assign_attrs(totals, analysis="basins")
@@ -72,13 +81,22 @@ def basins(model: ModelLike, vary: Named, *, at: Named = None, **options: Any) -
     return result.assign_coords(attractor=np.arange(len(found)), label=("attractor", labels))
 
 
-def _decide(job: Job, results: ByName, device: str) -> None:
-    """Run the undecided cells again for three times as long, since a basin needs a regime."""
+def _decide(job: Job, results: ByName, device: str) -> ByName:
+    """Run the undecided cells again for three times as long, since a basin needs a regime.
+
+    Returns the parameters that go with every cell's last state.
+    """
+    params = job.at_the_end(job.grid.cells(np.arange(job.grid.size))[1], results.__getitem__)
     total = job.options.total_steps
     longer = replace(job, options=replace(job.options, transient=total, steps=2 * total))
     undecided = np.flatnonzero(results["regime"] == Regime.UNDECIDED)
     runner, size = Runner.on(device, job.grid.size, job.options.precision), _BATCH // job.weight + 1
     for first in range(0, len(undecided), size):
         cells = undecided[first : first + size]
-        for name, values in results_of(longer, runner, *job.grid.cells(cells)).items():
+        starts, given = job.grid.cells(cells)
+        again = results_of(longer, runner, starts, given)
+        for name, values in again.items():
             results[name][..., cells] = values
+        if job.system.is_forced:
+            params[CLOCK][cells] = longer.at_the_end(given, again.__getitem__)[CLOCK]
+    return params

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import final_states, grid_for_run, state_variables
+from jaxdyn.analysis.common import final_states, grid_for_run, state_variables, wrapped_angles
 from jaxdyn.analysis.sweep import sweep_of
 from jaxdyn.arrays import ByName, States
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.grid import Grid, Named
+from jaxdyn.engine.job import Job
 from jaxdyn.engine.recording import after_steps, record, trajectory
+from jaxdyn.engine.sampling import sampled, to_next_period
 from jaxdyn.errors import InputError, unknown, whole_number
 from jaxdyn.model import Model
 from jaxdyn.models.catalogue import ModelLike
@@ -21,6 +23,7 @@ from jaxdyn.options import Options, takes_options
 from jaxdyn.regimes import Regime
 from jaxdyn.storage.memory import require_memory
 from jaxdyn.storage.provenance import attributes, refuse_clashes
+from jaxdyn.system.clock import later
 
 
 @takes_options
@@ -35,8 +38,9 @@ def bifurcation(
 ) -> xr.Dataset:
     """A sweep along one parameter, with samples of the attractor where each cell ended.
 
-    A map's samples are successive states. A flow's are each variable's local maxima, for up to
-    `steps` more steps; slots left over are NaN. `out` saves and resumes the sweep alone.
+    A map's samples are successive states, and a forced model's are a period apart. A flow's are
+    each variable's local maxima, for up to `steps` more steps; slots left over are NaN. With noise,
+    they are evenly spaced states. `out` saves and resumes the sweep alone.
 
     Args:
         model: A model, a built-in's name, or "file.py:name".
@@ -49,12 +53,17 @@ def bifurcation(
     chosen = Options.of("bifurcation", options)
     grid = grid_for_run(model, vary, at, chosen)
     system, count = grid.system, whole_number("samples", samples, 1)
-    if len(grid.axes) != 1 or not grid.axes.keys() <= system.model.params.keys():
+    if grid.points or len(grid.axes) != 1 or not grid.axes.keys() <= system.model.params.keys():
         raise InputError(
             "a bifurcation diagram varies exactly one parameter; hold the rest with `at`"
         )
     if carry not in (None, "up", "down"):
         raise unknown("carry", carry, ("up", "down"))
+    if carry and system.is_open_ended:
+        raise InputError(
+            f"`carry` follows one attractor, and {system.model.name} has none, with its noise or "
+            f"its unrepeated `t`; leave `carry` out"
+        )
     refuse_clashes(
         [*system.names, *grid.axes], ["sample", "regime", "period", "lyapunov", "spectrum"]
     )
@@ -69,13 +78,18 @@ def bifurcation(
 
     state = system.unflatten(final_states(system, result))
     params = grid.cells(np.arange(grid.size))[1]
+    params = Job.of(grid, chosen).at_the_end(params, lambda name: result[name].values.ravel())
     runner = Runner.on(chosen.local_device, grid.size)
-    if system.model.is_flow:
+    if system.is_forced or system.model.is_flow and system.is_noisy:
+        spacing = max(chosen.steps // count, 1)
+        points = sampled(system, runner, state, params, count, spacing)
+    elif system.model.is_flow:
         resting = np.isin(result["regime"], [Regime.FIXED_POINT, Regime.EXTINCT, Regime.DIVERGED])
         points = _maxima(grid, runner, state, params, resting, chosen.steps, count)
     else:
         points = trajectory(system, runner, state, params, count - 1)
-    dims = (*grid.axes, "sample")
+    dims = (*grid.dims, "sample")
+    points = wrapped_angles(system, points).reshape(-1, *grid.shape, count)
     result = result.assign(state_variables(system, points, dims))
     return result.assign_attrs(attributes("bifurcation", grid, samples=count, carry=carry or ""))
 
@@ -94,6 +108,8 @@ def _with_carried_starts(grid: Grid, carry: str, transient: int) -> Model:
             table[:, i] = last + pull * (fresh[:, i] - last)
         here = trees.take(params, np.array([i]))
         state = after_steps(system, runner, system.unflatten(table[:, [i]]), here, transient)
+        if system.is_forced:  # the next value starts at t = 0
+            state = to_next_period(system, runner, state, later(here, transient))[0]
 
     def look_up(column: np.ndarray) -> Any:
         return lambda p: jnp.asarray(column)[..., jnp.searchsorted(values[order], p[name])]
@@ -123,6 +139,8 @@ def _maxima(
         system, runner, trees.take(state, moving), trees.take(params, moving), steps
     ):
         series = np.concatenate([tail, chunk], axis=-1)
+        for angle in np.flatnonzero(turns := system.angles.flat):
+            series[angle] = np.unwrap(series[angle], period=turns[angle])
         tail, rising = series[..., -2:], series[..., 1:] > series[..., :-1]
         variable, cell, step = np.nonzero(rising[..., :-1] & ~rising[..., 1:])
         before, top, after = (series[variable, cell, step + shift] for shift in range(3))

@@ -8,12 +8,15 @@ import numpy as np
 import xarray as xr
 
 from jaxdyn.backends.devices import start_jax
+from jaxdyn.engine.declarations import check_declarations
 from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.engine.job import Job
+from jaxdyn.errors import InputError
 from jaxdyn.model import Rule, checked_observables, with_stepping, with_threshold
 from jaxdyn.models.catalogue import ModelLike, get
 from jaxdyn.options import Options
 from jaxdyn.system import System, site_dims
+from jaxdyn.system.angles import wrapped
 
 
 def grid_for(
@@ -25,12 +28,32 @@ def grid_for(
     observables: Mapping[str, Rule] | None = None,
     precision: str = "float64",
     extinct_below: float | None = None,
+    points: Any = None,
+    replicates: int | None = None,
+    seed: int = 0,
 ) -> Grid:
     chosen = with_threshold(with_stepping(get(model), dt, method), extinct_below)
     extra = checked_observables(observables or {}, chosen.state)
     chosen = replace(chosen, observables={**chosen.observables, **extra})
     start_jax()
-    return Grid.of(System.of(chosen, precision), vary, at)
+    grid = Grid.of(System.of(chosen, precision), vary, at, points, replicates, seed)
+    check_declarations(grid)
+    return grid
+
+
+def require_a_steady_rule(system: System, analysis: str) -> None:
+    """`analysis` is in words, such as "fixed points"."""
+    name = system.model.name
+    if system.is_noisy:
+        raise InputError(
+            f"{name} is noisy, so it has no {analysis}. Write it without the noise for those, or "
+            f"sweep it with replicates"
+        )
+    if system.is_open_ended:
+        raise InputError(
+            f"{name} depends on `t`, so it has no {analysis} unless it repeats. If it does, give "
+            f"it a forcing_period; if not, use sweep or orbit"
+        )
 
 
 def grid_for_run(model: ModelLike, vary: Named, at: Named, options: Options) -> Grid:
@@ -43,6 +66,9 @@ def grid_for_run(model: ModelLike, vary: Named, at: Named, options: Options) -> 
         options.observables,
         options.precision,
         options.extinct_below,
+        options.points,
+        options.replicates,
+        options.seed,
     )
 
 
@@ -60,6 +86,13 @@ def state_variables(
     return variables
 
 
+def wrapped_angles(system: System, flat: np.ndarray) -> np.ndarray:
+    """States on the first axis, with their angles wrapped in place."""
+    for row in np.flatnonzero(turns := system.angles.flat):
+        flat[row] = wrapped(flat[row], turns[row])
+    return flat
+
+
 def final_states(system: System, result: xr.Dataset) -> np.ndarray:
     """A sweep's last states, with shape (state size, cells)."""
     cells = result["regime"].size
@@ -68,4 +101,5 @@ def final_states(system: System, result: xr.Dataset) -> np.ndarray:
 
 def variable_names(model: ModelLike, options: Options) -> list[str]:
     """The variables that a sweep would have, known before it is run."""
+    options = replace(options, points=None)
     return list(Job.of(grid_for_run(model, None, None, options), options).variables())

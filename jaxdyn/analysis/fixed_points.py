@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import grid_for, state_variables
+from jaxdyn.analysis.common import grid_for, require_a_steady_rule, state_variables
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
+from jaxdyn.checks.warnings import as_attributes, give_warnings
 from jaxdyn.engine.grid import Named
 from jaxdyn.engine.recording import after_steps
 from jaxdyn.equilibria.continua import connected
@@ -17,6 +18,7 @@ from jaxdyn.equilibria.region import frame, searched, warn_of_none
 from jaxdyn.equilibria.saturation import saturated
 from jaxdyn.equilibria.search import Found, search
 from jaxdyn.equilibria.survey import Survey, default_starts
+from jaxdyn.equilibria.totals import undeclared_warning
 from jaxdyn.errors import whole_number
 from jaxdyn.models.catalogue import ModelLike
 from jaxdyn.storage.provenance import attributes, refuse_clashes
@@ -37,19 +39,22 @@ def fixed_points(
 
     It works on the equations as written, so finds negative roots too. It cannot prove that it
     has found them all: more `starts` or tighter `bounds` make a miss less likely. If it finds
-    none, it gives a `ResultWarning`.
+    none, it gives a `ResultWarning`. For a forced model, they are those of the once-a-period map.
 
     Args:
         model: A model, a built-in's name, or "file.py:name".
         at: Parameters to hold at other than their defaults.
         bounds: `(low, high)` per state variable, in place of the model's own. A variable with
             neither is searched across scales.
-        period: For a map, find the points of this minimal period.
+        period: For a map or a forced flow, find the points of this minimal period.
         starts: How many starts; by default 4096, or fewer for a large state.
         device: "auto", "cpu" or "gpu".
     """
-    finder = Finder(grid_for(model, None, at), bounds, period, device)
+    grid = grid_for(model, None, at)
+    require_a_steady_rule(grid.system, "fixed points")
+    finder = Finder(grid, bounds, period, device)
     points = points_of(finder, starts, device)
+    give_warnings(points.attrs)
     if not points.sizes["point"]:
         warn_of_none(finder)
     return points
@@ -59,7 +64,7 @@ def points_of(finder: Finder, starts: int | None, device: str) -> xr.Dataset:
     """The result of `fixed_points`, with no warning if it is empty."""
     system = finder.system
     refuse_clashes(system.names, _OWN_NAMES)
-    count = default_starts(system.size) if starts is None else starts
+    count = default_starts(finder) if starts is None else starts
     count = whole_number("starts", count, 1, 10**6)
     with np.errstate(all="ignore"):
         survey = Survey(finder)
@@ -72,6 +77,7 @@ def points_of(finder: Finder, starts: int | None, device: str) -> xr.Dataset:
         points = np.reshape([group[:, 0] for group in groups], (-1, system.size)).T
         values, stable, _, kind = linearise(finder, np.zeros(len(groups), int), points)
         region = searched(finder)
+        warnings = as_attributes(conserved_warning=undeclared_warning(finder) if continua else "")
     kind[isolated.shape[1] :], stable[isolated.shape[1] :] = KINDS.index("continuum"), False
     extent = np.zeros((system.size, len(groups), 2))
     for i, group in enumerate(groups):
@@ -85,7 +91,9 @@ def points_of(finder: Finder, starts: int | None, device: str) -> xr.Dataset:
         **state_variables(system, extent, ("point", "end"), "extent_"),
     }
     settings = finder.settings | {"starts": count, "searched": region, "table_rows": "point"}
-    return xr.Dataset(variables, attrs=attributes("fixed_points", finder.grid, **settings))
+    return xr.Dataset(
+        variables, attrs=attributes("fixed_points", finder.asked, **settings, **warnings)
+    )
 
 
 def _all_roots(finder: Finder, survey: Survey, starts: int, device: str) -> Found:

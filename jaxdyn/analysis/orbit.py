@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import grid_for, state_variables
+from jaxdyn.analysis.common import grid_for, state_variables, wrapped_angles
 from jaxdyn.backends.runner import Runner
 from jaxdyn.checks.step_error import step_error_warning
 from jaxdyn.checks.survival import threshold_warning
@@ -15,8 +15,10 @@ from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.engine.recording import after_steps, trajectory
 from jaxdyn.errors import whole_number
 from jaxdyn.models.catalogue import ModelLike
+from jaxdyn.options import Options
 from jaxdyn.storage.memory import require_memory
 from jaxdyn.storage.provenance import attributes, refuse_clashes
+from jaxdyn.system.clock import DT, is_running, later, step_time
 
 
 def orbit(
@@ -30,6 +32,9 @@ def orbit(
     method: str | None = None,
     extinct_below: float | None = None,
     device: str = "cpu",
+    points: Any = None,
+    replicates: int | None = None,
+    seed: int = 0,
 ) -> xr.Dataset:
     """The state at steps `transient` to `transient + steps`, both included.
 
@@ -43,26 +48,48 @@ def orbit(
         method: "rk4" or "euler", in place of the flow's own.
         extinct_below: The extinction threshold, in place of the model's own.
         device: "auto", "cpu" or "gpu". A GPU pays only for very many orbits.
+        points: A table, for an orbit from each row.
+        replicates: Orbits of each cell of a noisy model.
+        seed: Of the random numbers. An orbit has the same ones as its cell of a sweep.
     """
     first, count = whole_number("transient", transient), whole_number("steps", steps)
-    grid = grid_for(model, vary, at, dt, method, extinct_below=extinct_below)
-    system, runner, step_time = grid.system, Runner.on(device, grid.size), grid.system.model.dt
-    refuse_clashes([*system.names, *grid.axes], ["step", "time"] if step_time else ["step"])
+    chance = Options(replicates=replicates, seed=seed)
+    cells: dict[str, Any] = {"points": points, "replicates": chance.replicates, "seed": chance.seed}
+    grid = grid_for(model, vary, at, dt, method, extinct_below=extinct_below, **cells)
+    system, runner, is_flow = grid.system, Runner.on(device, grid.size), grid.system.model.is_flow
+    own_names = [
+        *(name for name in grid.dims if name not in grid.axes),
+        "step",
+        *["time"] * is_flow,
+    ]
+    refuse_clashes([*system.names, *grid.varied], own_names)
     require_memory(8.0 * (system.size * grid.size + 2) * (count + 1), "record fewer steps")
-    # A varied start needs a name other than its variable's.
-    axes = {f"start_{name}" if name in system.names else name: v for name, v in grid.axes.items()}
-    dims = (*axes, "step")
+
+    def renamed(name: str) -> str:
+        """A varied start needs a name other than its variable's."""
+        return f"start_{name}" if name in system.names else name
+
+    dims = (*map(renamed, grid.dims), "step")
     attrs = attributes("orbit", grid, transient=first, steps=count, table_rows=" ".join(dims))
     if extinct_below is not None:
         attrs["extinct_below"] = system.model.extinct_below
+    if system.is_noisy:
+        attrs |= {"seed": grid.seed} | ({"replicates": grid.replicates} if grid.replicates else {})
 
     state, params = grid.cells(np.arange(grid.size))
     state = after_steps(system, runner, state, params, first)
-    states = trajectory(system, runner, state, params, count).reshape(-1, *grid.shape, count + 1)
-    coords: dict[str, Any] = axes | {"step": np.arange(first, first + count + 1)}
-    if step_time:
-        coords["time"] = ("step", coords["step"] * step_time)
-    elif system.size == grid.size == 1:
+    states = trajectory(system, runner, state, later(params, first), count)
+    states = wrapped_angles(system, states).reshape(-1, *grid.shape, count + 1)
+    coords: dict[str, Any] = {
+        renamed(name): (tuple(map(renamed, along)), values)
+        for name, (along, values) in grid.coordinates().items()
+    }
+    coords["step"] = np.arange(first, first + count + 1)
+    if is_flow and np.ptp(params[DT]):
+        coords["time"] = dims, params[DT].reshape(*grid.shape, 1) * coords["step"]
+    elif is_flow:
+        coords["time"] = "step", params[DT][0] * coords["step"]
+    elif system.size == grid.size == 1 and not is_running(params):
         attrs |= _graph(grid, runner, states)
     attrs |= as_attributes(
         step_warning=step_error_warning(grid, first + count),
@@ -80,7 +107,8 @@ def _died(grid: Grid, states: np.ndarray, first: int, name: str, cells: np.ndarr
     rows = system.variable_of == system.names.index(name.removeprefix("extinction_time_"))
     series = states.reshape(system.size, grid.size, -1)[np.ix_(rows, cells)]
     at_zero = np.logical_and.accumulate((series == 0).all(0)[:, ::-1], axis=1).sum(1)
-    return np.where(at_zero, (first + states.shape[-1] - at_zero) * system.step_time, np.nan)
+    time = (first + states.shape[-1] - at_zero) * step_time(grid.cells(cells)[1])
+    return np.where(at_zero, time, np.nan)
 
 
 def _graph(grid: Grid, runner: Runner, states: np.ndarray) -> dict[str, np.ndarray]:
@@ -90,5 +118,6 @@ def _graph(grid: Grid, runner: Runner, states: np.ndarray) -> dict[str, np.ndarr
     margin = 0.2 * (high - low or abs(high) or 1)
     x = np.linspace(max(low - margin, 0) if low >= 0 else low - margin, high + margin, 400)
     start = grid.system.unflatten(x[None])
-    y = trajectory(grid.system, runner, start, grid.cells(np.zeros(len(x), int))[1], 1)[0, :, 1]
+    y = trajectory(grid.system, runner, start, grid.cells(np.zeros(len(x), int))[1], 1)[..., 1]
+    y = wrapped_angles(grid.system, y)[0]
     return {"graph_x": x[np.isfinite(y)], "graph_y": y[np.isfinite(y)]}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import grid_for, state_variables
+from jaxdyn.analysis.common import grid_for, require_a_steady_rule, state_variables
 from jaxdyn.analysis.fixed_points import points_of
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
@@ -14,7 +14,7 @@ from jaxdyn.checks.step_error import step_error_warning
 from jaxdyn.checks.warnings import as_attributes, give_warnings
 from jaxdyn.engine.grid import Named
 from jaxdyn.engine.recording import trajectory
-from jaxdyn.equilibria.finder import Finder
+from jaxdyn.equilibria.finder import Finder, unconfined
 from jaxdyn.equilibria.region import frame
 from jaxdyn.errors import InputError, whole_number
 from jaxdyn.model import finite_array
@@ -38,6 +38,8 @@ def phase_portrait(
 ) -> xr.Dataset:
     """The velocity field (for a map, the displacement), the equilibria, and some orbits.
 
+    A forced model is shown as its once-a-period map.
+
     Args:
         model: A model with two state variables.
         at: Parameters and starts to hold at other than their defaults.
@@ -51,6 +53,7 @@ def phase_portrait(
     """
     grid = grid_for(model, None, at, dt, method, extinct_below=extinct_below)
     system, count = grid.system, whole_number("steps", steps)
+    require_a_steady_rule(system, "phase portrait")
     if system.shapes != ((), ()):
         raise InputError(
             f"a phase portrait needs two state variables and {system.model.name} has "
@@ -66,13 +69,16 @@ def phase_portrait(
     points = points_of(finder, None, "cpu")
     paths = np.zeros((2, 0, count + 1))
     if first.size:
-        params = grid.cells(np.zeros(len(first), int))[1]
-        paths = trajectory(system, Runner.on("cpu", 1), tuple(first.T), params, count)
+        params = finder.grid.cells(np.zeros(len(first), int))[1]
+        paths = trajectory(finder.system, Runner.on("cpu", 1), tuple(first.T), params, count)
     with np.errstate(all="ignore"):
         low, high = frame(finder, np.array([points[name] for name in system.names]), paths)
     sides = np.linspace(low[:, 0], high[:, 0], _POINTS, axis=1)
     plane = np.reshape(np.meshgrid(*sides, indexing="ij"), (2, -1))
-    field = finder.evaluate(grid.cells(np.zeros(_POINTS**2, int))[1], plane).residual
+    field = finder.evaluate(
+        unconfined(finder.grid.cells(np.zeros(_POINTS**2, int))[1]), plane
+    ).residual
+    paths = finder.nearest(paths, to=(low + high)[..., None] / 2)
     variables: dict[str, Any] = state_variables(
         system, np.reshape(field, (2, _POINTS, _POINTS)), system.names, "velocity_"
     )

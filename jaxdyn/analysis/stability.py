@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import grid_for, state_variables
+from jaxdyn.analysis.common import grid_for, require_a_steady_rule, state_variables
 from jaxdyn.backends import trees
+from jaxdyn.checks.warnings import as_attributes, give_warnings
 from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.equilibria.continuation.bifurcations import bifurcations, subdivided
 from jaxdyn.equilibria.continuation.boundaries import BOUNDARIES, boundary_cells
@@ -14,6 +15,7 @@ from jaxdyn.equilibria.continuation.branches import Branches
 from jaxdyn.equilibria.finder import Finder, sample_cells
 from jaxdyn.equilibria.linearisation import KINDS, Linearised, jury, linearise
 from jaxdyn.equilibria.region import warn_of_none
+from jaxdyn.equilibria.totals import undeclared_warning
 from jaxdyn.errors import InputError, whole_number
 from jaxdyn.models.catalogue import ModelLike
 from jaxdyn.regimes import flags
@@ -46,14 +48,16 @@ def stability(
         at: Parameters to hold at other than their defaults.
         bounds: `(low, high)` per state variable, in place of the model's own. A variable with
             neither is searched across scales.
-        period: For a map, follow the points of this minimal period.
+        period: For a map or a forced flow, follow the points of this minimal period.
         starts: Newton starts in each cell that is searched afresh.
         device: "auto", "cpu" or "gpu".
     """
     grid = grid_for(model, vary, at)
+    require_a_steady_rule(grid.system, "fixed points")
     _check_axes(grid)
     fine, stride = subdivided(grid)
-    system, finder = grid.system, Finder(fine, bounds, period, device)
+    finder = Finder(fine, bounds, period, device)
+    system = finder.system
     refuse_clashes([*system.names, *grid.axes], _OWN_NAMES)
     require_memory(grid.size * system.size * 400.0, "use a coarser grid")
     is_flow, dims = system.model.is_flow, (*grid.axes, "branch")
@@ -72,7 +76,9 @@ def stability(
             linearised = Linearised(*(part[..., ::stride, kept] for part in linearised))
         else:
             labels = _labels(finder, points)
-        if not points.size:
+        warnings = as_attributes(conserved_warning=undeclared_warning(finder))
+        give_warnings(warnings)
+        if not (points.size or warnings):
             warn_of_none(finder, ", anywhere on the grid")
         values, stable, _, kind = linearised
         exists = ~np.isnan(points[0])
@@ -87,7 +93,7 @@ def stability(
             "boundary": (dims, boundary_cells(linearised, is_flow), flags(BOUNDARIES)),
             "eigenvalues": ((*dims, "eigenvalue"), np.moveaxis(values, 0, -1)),
         }
-        if system.size == 2 and not is_flow:
+        if len(values) == 2 and not is_flow:
             variables |= {name: (dims, test) for name, test in jury(values).items()}
         if len(grid.axes) == 1:
             variables |= {
@@ -99,13 +105,15 @@ def stability(
     attrs = attributes(
         "stability", grid, **finder.settings, starts=starts, table_rows=" ".join(dims)
     )
-    return xr.Dataset(variables, grid.axes | coords, attrs)
+    return xr.Dataset(variables, grid.axes | coords, attrs | warnings)
 
 
 def _check_axes(grid: Grid) -> None:
     if not grid.axes:
         raise InputError("stability needs a parameter to vary; for one point, use fixed_points")
     for name, values in grid.axes.items():
+        if name in grid.system.names and grid.system.model.conserved:
+            raise InputError(f"to vary a total, make the start of {name} a function of a parameter")
         if name in grid.system.names:
             raise InputError(f"fixed points do not depend on the start of {name}; vary a parameter")
         if not ((np.diff(values) > 0).all() or (np.diff(values) < 0).all()):
@@ -131,7 +139,7 @@ def _linearised(finder: Finder, points: np.ndarray) -> Linearised:
     size, branches = len(points), points.shape[-1]
     flat = points.reshape(size, -1)
     blanks = (np.zeros(flat.shape[1], dtype) for dtype in (bool, np.int16, np.int8))
-    whole = Linearised(np.full(flat.shape, np.nan, complex), *blanks)
+    whole = Linearised(np.full((size - finder.totals, flat.shape[1]), np.nan, complex), *blanks)
     present = np.flatnonzero(~np.isnan(flat[0]))
     for first in range(0, len(present), batch := 2**20 // size**2):
         index = present[first : first + batch]

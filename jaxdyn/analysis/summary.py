@@ -37,8 +37,13 @@ def cautions(result: xr.Dataset) -> list[str]:
     if count := attrs.get("cells_undecided"):
         found.append(
             f"{count:,} cell(s) are undecided: lengthen `transient` if they may still be settling, "
-            f"and `steps` if their exponent is unclear. A variable that drifts for ever stays so."
+            f"and `steps` if their exponent is unclear. A variable that drifts for ever stays so, "
+            f"unless it is in `angles`."
         )
+        if attrs.get("forcing") == "unrepeated":
+            found.append(
+                "If the model repeats in `t`, give it a forcing_period, to have its cycles named."
+            )
     if count := attrs.get("cells_on_unstable_cycle"):
         found.append(
             f"{count:,} cell(s) landed exactly on an unstable cycle; another start avoids that."

@@ -16,6 +16,7 @@ from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.probes import evidence
 from jaxdyn.engine.tiles import Tiling
+from jaxdyn.errors import InputError
 from jaxdyn.models.catalogue import ModelLike
 from jaxdyn.options import Options, takes_options
 from jaxdyn.scheduling.schedule import run_tiles
@@ -34,7 +35,7 @@ def sweep(model: ModelLike, vary: Named = None, *, at: Named = None, **options: 
 
     Args:
         model: A model, a built-in's name, or "file.py:name".
-        vary: Values for each parameter or start to vary. The keys are the result's dimensions.
+        vary: Values for each parameter or start to vary. Each is a dimension of the result.
         at: Parameters and starts to hold at other than their defaults.
     """
     chosen = Options.of("sweep", options)
@@ -47,17 +48,28 @@ def sweep_of(grid: Grid, options: Options) -> xr.Dataset:
     if options.cluster is None and options.device == "gpu":
         find_devices("gpu")  # fail now, and not after the checks
     variables = job.variables()
-    refuse_clashes(grid.axes, [*variables, *(dim for v in variables.values() for dim in v.dims)])
+    refuse_clashes(grid.varied, [*variables, *(dim for v in variables.values() for dim in v.dims)])
+    _require_countable_time(job)
     if path is None or path.suffix.lower() == ".csv":
         require_memory(
             result_bytes(job), 'stream it to disk with out="NAME.zarr" (--out NAME.zarr)'
         )
-    attrs = attributes("sweep", grid, **job.options.attributes(grid.system.size))
+    attrs = attributes("sweep", grid, **job.settings())
     result = _to_disk(job, attrs, options, path) if path else _in_memory(job, attrs, options)
     give_warnings(result.attrs)
     if options.progress is True and (seconds := time.monotonic() - started) > 1:
         print(summary(result, seconds), file=sys.stderr)
     return result
+
+
+def _require_countable_time(job: Job) -> None:
+    system, options = job.system, job.options
+    is_long = options.precision == "float32" and options.total_steps > 2**23
+    if is_long and system.has_time and not system.is_forced:
+        raise InputError(
+            f"float32 cannot keep `t` for over {2**23:,} steps; use float64, or fewer steps, "
+            f"or give {system.model.name} a forcing_period"
+        )
 
 
 def _in_memory(job: Job, attrs: dict[str, Any], options: Options) -> xr.Dataset:

@@ -9,10 +9,12 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.recording import trajectory
+from jaxdyn.engine.sampling import to_next_period
+from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS
 from jaxdyn.measures.stepping import first_cells
 from jaxdyn.regimes import Regime
+from jaxdyn.system.clock import PERIOD, step_time
 from jaxdyn.verdicts.closeness import marginal_exponent, scales_of
-from jaxdyn.verdicts.cycles.turns import MOST_FOR_MULTIPLIERS
 from jaxdyn.verdicts.resting import Rest, rest_ahead
 from jaxdyn.verdicts.rounding import sizes_of_terms
 
@@ -26,14 +28,19 @@ class Ends(NamedTuple):
     neutral: Mask  # at rest, with a multiplier of 1
     no_exponent: Mask
     dead: PerCell  # per population
-    point: PerCell  # flattened; for a cell still on its way to rest, where it will stop
+    # Flattened, and as a period of any forcing begins. If it is still arriving, where it will be.
+    point: PerCell
     slack: PerCell  # how far that may be out
 
     @classmethod
-    def of(cls, job: Job, results: ByName) -> "Ends":
+    def of(cls, job: Job, results: ByName, params: ByName) -> "Ends":
         system, regime = job.system, results["regime"]
-        point = trees.stacked([results[f"final_{name}"] for name in system.names])
+        state = tuple(results[f"final_{name}"] for name in system.names)
         at_rest = regime == Regime.FIXED_POINT
+        if system.is_forced:
+            state = to_next_period(system, Runner.on("cpu", job.grid.size), state, params)[0]
+            at_rest |= np.rint(results["period"] / step_time(params)) == params[PERIOD]
+        point = trees.stacked(state)
         arriving = np.flatnonzero(at_rest & (results["lyapunov_error"] > 0))
         neutral = at_rest & (abs(results["lyapunov"]) < marginal_exponent(job.experiment))
         slack = np.zeros(point.shape)
@@ -74,7 +81,7 @@ def units(job: Job, ends: Ends) -> np.ndarray:
         )
         terms = sizes_of_terms(system, runner, system.unflatten(ends.point[:, cell]), params)
         lengths += [0.1 * np.ptp(path, axis=1), 1e-4 * trees.stacked(terms)[:, 0]]
-    return np.nan_to_num(lengths, posinf=0).max(0)
+    return np.where(system.angles.flat, system.angles.flat, np.nan_to_num(lengths, posinf=0).max(0))
 
 
 def _rest(job: Job, position: PerCell, point: PerCell) -> Rest:

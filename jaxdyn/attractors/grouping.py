@@ -72,6 +72,7 @@ class _Grouping:
         while cells.size:
             points, slack = self.ends.point[:, cells], self.ends.slack[:, cells]
             allowed = self.near * self.unit[:, None] + slack + slack[:, :1]
+            points = self.job.system.angles.nearest_flat(points, to=points[:, :1])
             there = (abs(points - points[:, :1]) <= allowed).all(0)
             yield cells[there]
             cells = cells[~there]
@@ -109,7 +110,8 @@ class _Grouping:
 
     def _named(self, cells: PerCell) -> Basin:
         ends, cell = self.ends, cells[0]
-        state, period = ends.point[:, cell], ends.period[cell]
+        state, period, turns = ends.point[:, cell], ends.period[cell], self.job.system.angles.flat
+        state = self.job.system.angles.nearest_flat(state, to=(0.5 - 1e-4) * turns)
         shown = np.where(abs(state) < self.near / 10 * self.unit + ends.slack[:, cell], 0, state)
         place = f"({', '.join(f'{value:.4g}' for value in shown[:4])}{', ...' * (len(shown) > 4)})"
         what = f"{f'period {period:.5g}' if period else REGIME_NAMES[ends.regime[cell]]} through"

@@ -9,8 +9,11 @@ from jaxdyn.arrays import Mask, PerCell
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.grid import Grid
 from jaxdyn.engine.recording import trajectory
+from jaxdyn.system.clock import PERIOD, step_time
+from jaxdyn.system.stroboscope import Stroboscope
 
 _CURVE_RADIUS = 0.01  # of a limit cycle's extent
+_MOST_STEPS = 2**22  # in the trace of a forced model
 
 
 class Trace(NamedTuple):
@@ -18,23 +21,33 @@ class Trace(NamedTuple):
     unit: np.ndarray
     radius: float  # how near to one of them counts as on it
     late_points: PerCell
+    turns: np.ndarray  # of each number of the state; 0 unless it is an angle
 
     def holds(self, points: PerCell) -> Mask:
-        distance = self.tree.query(points.T / self.unit, distance_upper_bound=self.radius)[0]
+        places = _on_circles(points, self.turns).T / self.unit
+        distance = self.tree.query(places, distance_upper_bound=self.radius)[0]
         return np.asarray(distance < self.radius)
 
 
 def traced(grid: Grid, state: np.ndarray, period: float, unit: np.ndarray, near: float) -> Trace:
     """Once round a cycle, or a long way on any other attractor."""
     system, params = grid.system, grid.cells(np.arange(1))[1]
-    steps = int(np.ceil(period / system.step_time)) or int(
-        np.clip(2**21 / system.size, 1024, 2**16)
+    steps, most = (
+        int(np.ceil(period / system.step_time)),
+        int(np.clip(2**21 / system.size, 1024, 2**16)),
     )
+    if system.is_forced:
+        steps = round(period / float(np.max(step_time(params) * params[PERIOD])))
+        most = int(np.clip(_MOST_STEPS / params[PERIOD][0], 1024, most))
+        system = Stroboscope.on(system)
+        params = {name: params[name] for name in system.model.params}
+    steps, turns = steps or most, system.angles.flat
     path = trajectory(system, Runner.on("cpu", 1), system.unflatten(state[:, None]), params, steps)
     path = np.nan_to_num(path[:, 0], posinf=0, neginf=0)
     late_points = path[:, steps // 2 :: steps // 1000 + 1]
+    path, unit = _on_circles(path, turns), np.append(unit, unit[turns > 0])
     if period and not system.model.is_flow:
-        return Trace(KDTree(path.T / unit), unit, near, late_points)
+        return Trace(KDTree(path.T / unit), unit, near, late_points, turns)
 
     unit = np.maximum(np.ptp(path, axis=1), 100 * near * unit)
     points = path.T / unit
@@ -44,8 +57,17 @@ def traced(grid: Grid, state: np.ndarray, period: float, unit: np.ndarray, near:
         radius = max(_CURVE_RADIUS, strides.max() / 4)
         marks = np.arange(0, travelled[-1] + radius, radius / 2)
         curve = np.transpose([np.interp(marks, travelled, column) for column in points.T])
-        return Trace(KDTree(curve), unit, radius, late_points)
+        return Trace(KDTree(curve), unit, radius, late_points, turns)
     # The gaps in the trace: how far its end strays from the rest, and for a flow, one step.
     gaps = KDTree(np.unique(points[: -steps // 8], axis=0)).query(points[-steps // 8 :])[0]
     radius = max(near, 3 * np.quantile(gaps, 0.99), strides.max() * system.model.is_flow)
-    return Trace(KDTree(np.unique(points, axis=0)), unit, radius, late_points)
+    return Trace(KDTree(np.unique(points, axis=0)), unit, radius, late_points, turns)
+
+
+def _on_circles(points: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """Each angle as its cosine, with its sine after the rest of the state. Lengths are kept."""
+    if not (is_angle := turns > 0).any():
+        return points
+    radius, places = turns[is_angle, None] / (2 * np.pi), points.copy()
+    places[is_angle] = radius * np.cos(points[is_angle] / radius)
+    return np.concatenate([places, radius * np.sin(points[is_angle] / radius)])

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdyn.arrays import PerCell, Tree
+from jaxdyn.arrays import Array, PerCell, Tree
 from jaxdyn.backends import trees
 
 
@@ -54,9 +54,9 @@ class Batches:
             raise Stopped
 
 
-def stored_as(leaf: PerCell, precision: str) -> str:
-    """In a kernel, counts too are floats."""
-    return "bool" if leaf.dtype == bool else precision
+def stored_as(leaf: Array, precision: str) -> str:
+    """In a kernel, counts too are floats. Only truth values and the words of keys are not."""
+    return leaf.dtype.name if leaf.dtype in (bool, np.uint32) else precision
 
 
 def is_out_of_memory(error: Exception) -> bool:

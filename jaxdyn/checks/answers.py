@@ -52,7 +52,8 @@ def changes(job: Job, old: Answers, new: Answers, start: States, same_moment: bo
     allowed = zero + np.maximum(errors, EXPONENT_SHARE * np.minimum(abs(old.rates), abs(new.rates)))
     rate_moved = (abs(new.rates - old.rates) > allowed) & np.isfinite(old.rates + new.rates)
 
-    first, last, again = map(trees.stacked, (start, old.final, new.final))
+    ends = [job.system.angles.nearest(x, to=old.final) for x in (start, old.final, new.final)]
+    first, last, again = map(trees.stacked, ends)
     at_rest = (old.regime == Regime.FIXED_POINT) & (old.error == 0) & (new.error == 0)
     comparable = at_rest | (old.regime == Regime.UNDECIDED) & same_moment
     # A variable that starts at 0, or ends where it began, may be only noise.

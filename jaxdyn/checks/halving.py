@@ -17,11 +17,11 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.runner import FEW_CELLS, Runner
 from jaxdyn.checks.answers import Answers, changes
 from jaxdyn.checks.sample import Read, of_each_kind, scattered
-from jaxdyn.checks.step_error import too_large
+from jaxdyn.checks.step_error import step_error_warning, too_large
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.rounds import results_of
 from jaxdyn.regimes import Regime
-from jaxdyn.system import DT
+from jaxdyn.system.clock import finer
 from jaxdyn.verdicts.closeness import Closeness
 
 SAMPLE = 24
@@ -46,11 +46,14 @@ def halving_warning(job: Job, read: Read) -> str:
     system = job.system
     if not system.model.is_flow:
         return ""
+    if system.is_noisy:  # another step would meet other noise, so only the drift can be compared
+        return step_error_warning(job.grid, job.options.total_steps)
     position = scattered(job.grid)
     position = position[of_each_kind(job.grid, read("regime", position), SAMPLE)]
     answers = Answers.of(job, lambda name: read(name, position))
     from_start = Subjects(*job.grid.cells(position), answers)
-    from_end = from_start._replace(origin=answers.final)
+    afterwards = job.at_the_end(from_start.params, lambda name: read(name, position))
+    from_end = Subjects(answers.final, afterwards, answers)
     moving, diverged = np.isin(answers.regime, _MOVING), answers.regime == Regime.DIVERGED
     undecided = answers.regime == Regime.UNDECIDED
     # A stiff rule overshoots at half the step too. Cells that did are quick to try further.
@@ -111,10 +114,10 @@ class Trial:
         """The first after which one more halving changes nothing; 0 if there is none."""
         for halvings in range(MOST_HALVINGS):
             division = self.division << halvings
-            finer = replace(self, division=2 * division)
-            answers = finer._rerun(self.subjects, division)
+            halved = replace(self, division=2 * division)
+            answers = halved._rerun(self.subjects, division)
             subjects = self.subjects._replace(answers=answers)
-            if (finer._changes(subjects, finer._rerun(subjects, 2 * division)) == "").all():
+            if (halved._changes(subjects, halved._rerun(subjects, 2 * division)) == "").all():
                 return division
         return 0
 
@@ -135,10 +138,10 @@ class Trial:
         options = replace(
             job.options, transient=transient * division, steps=steps * division, exhaustive=False
         )
-        finer = Job(replace(job.grid, system=system), options)
+        again = Job(replace(job.grid, system=system), options)
         runner = Runner.on("cpu", job.grid.size, options.precision)
-        params = subjects.params | {DT: subjects.params[DT] / division}
-        return Answers.of(finer, results_of(finer, runner, subjects.origin, params).__getitem__)
+        params = finer(subjects.params, division)
+        return Answers.of(again, results_of(again, runner, subjects.origin, params).__getitem__)
 
     def _changes(self, subjects: Subjects, again: Answers) -> PerCell:
         same_moment = not self.runs_on and sum(self._span) == self.job.options.total_steps

@@ -12,9 +12,9 @@ from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.runner import Runner
 from jaxdyn.checks.sample import scattered
 from jaxdyn.engine.grid import Grid
-from jaxdyn.measures.tangents import max_norm
+from jaxdyn.measures.linear.tangents import max_norm
 from jaxdyn.model import Model, ratio
-from jaxdyn.system import DT
+from jaxdyn.system.clock import DT, finer, later
 
 MOST_ERROR = 1e-3  # of a step, as a share of the distance that it moves
 SAMPLE = 24
@@ -31,8 +31,8 @@ def step_error_warning(grid: Grid, total_steps: int) -> str:
 
     def error(dt: float) -> float:
         steps = min(STEPS, max(round(total_steps * given / dt), 1))
-        start = StepErrors(state, total=zeros, moves=zeros)
-        found = runner.run(CompareHalfSteps(system), start, params | {DT: zeros + dt}, steps)
+        start = StepErrors(state, steps=zeros, total=zeros, moves=zeros)
+        found = runner.run(CompareHalfSteps(system), start, finer(params, given / dt), steps)
         return float(np.max(found.total / np.maximum(found.moves, 1)))
 
     if not (worst := error(given)) > MOST_ERROR:
@@ -59,6 +59,7 @@ def too_large(model: Model, effect: str, better: float | None) -> str:
 
 class StepErrors(NamedTuple):
     state: State
+    steps: Array
     total: Array  # of each step's error, as a share of the distance that it moved
     moves: Array  # steps that moved further than rounding error
 
@@ -66,10 +67,10 @@ class StepErrors(NamedTuple):
 @dataclass(frozen=True)
 class CompareHalfSteps(Loop[StepErrors, Params]):
     def update(self, errors: StepErrors, params: Params) -> StepErrors:
-        system, state = self.system, errors.state
-        halved = {**params, DT: params[DT] / 2}
-        coarse = system.smooth_step(state, params)
-        fine = system.smooth_step(system.smooth_step(state, halved), halved)
+        system, state, params = self.system, errors.state, later(params, errors.steps)
+        halved = finer(params, 2)
+        coarse = system.drift(state, params)
+        fine = system.drift(system.drift(state, halved), later(halved, 1))
         # Each variable on its own scale, so that a small, fast one is not hidden by a large one.
         scale = jax.tree.map(lambda *all_three: sum(map(abs, all_three)), state, coarse, fine)
 
@@ -80,6 +81,7 @@ class CompareHalfSteps(Loop[StepErrors, Params]):
         counts = moved > 1e5 * jnp.finfo(moved.dtype).eps
         return StepErrors(
             state=system.step(state, params),
+            steps=errors.steps + 1,
             total=errors.total + jnp.where(counts, distance(coarse, fine) / moved, 0),
             moves=jnp.where(counts, errors.moves + 1, errors.moves),
         )

@@ -15,6 +15,7 @@ from jaxdyn.checks.sample import Read, of_each_kind, scattered
 from jaxdyn.engine.grid import Grid
 from jaxdyn.options import Default
 from jaxdyn.system import System
+from jaxdyn.system.clock import later, step_time
 
 SAMPLE = 64
 MOST_STEPS = 2**21
@@ -36,7 +37,8 @@ def threshold_warning(grid: Grid, total_steps: int, read: Read) -> str:
     if not bereaved.size:
         return ""
     chosen = bereaved[of_each_kind(grid, fates[bereaved], SAMPLE)]
-    deaths = dict(zip(model.populations, times[:, chosen] / grid.system.step_time, strict=True))
+    steps = times[:, chosen] / step_time(grid.cells(position[chosen])[1])
+    deaths = dict(zip(model.populations, steps, strict=True))
     spared = _spared(grid, position[chosen], deaths, min(total_steps, MOST_STEPS))
     if not (names := [name for name in spared if spared[name].any()]):
         return ""
@@ -104,7 +106,7 @@ class Given(NamedTuple):
 class WatchLevels(Loop[Watch, Given]):
     def update(self, watch: Watch, given: Given) -> Watch:
         system, steps = self.system, watch.steps + 1
-        state = system.step(watch.state, given.params)
+        state = system.step(watch.state, later(given.params, watch.steps))
         sizes = {x: jnp.max(state[system.names.index(x)]) for x in system.model.populations}
         if system.model.extinct_together:
             sizes = dict.fromkeys(sizes, reduce(jnp.maximum, sizes.values()))

@@ -15,6 +15,7 @@ _KINDS = {
     "step_warning": StepSizeWarning,
     "threshold_warning": ResultWarning,
     "switch_warning": ResultWarning,
+    "conserved_warning": ResultWarning,
 }
 
 

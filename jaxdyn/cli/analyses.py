@@ -26,6 +26,11 @@ def orbit(
     method: o.Method = None,
     extinct_below: o.ExtinctBelow = None,
     device: o.Device = "cpu",
+    points: o.Points = None,
+    sample: o.Sample = None,
+    count: o.Count = None,
+    replicates: o.Replicates = None,
+    seed: o.Seed = "0",
     out: o.Out = None,
     overwrite: o.Overwrite = False,
     plot: o.Plot = None,
@@ -37,8 +42,14 @@ def orbit(
     """
     destinations, axes = Destinations(out, plot, show, overwrite), parsing.axes(vary)
     keywords: dict[str, Any] = parsing.numbers(
-        transient=transient, steps=steps, dt=dt, extinct_below=extinct_below
+        transient=transient,
+        steps=steps,
+        dt=dt,
+        extinct_below=extinct_below,
+        replicates=replicates,
+        seed=seed,
     ) | {"at": parsing.held(at)}
+    keywords["points"] = parsing.points(points, sample, count, keywords["seed"])
     chosen = jd.models.get(model)
     destinations.check_picture("orbit", chosen, len(axes))
     result = jd.orbit(chosen, vary=axes, method=method, device=device, **keywords)

@@ -38,6 +38,8 @@ def models(name: Annotated[str | None, typer.Argument(help="A model to describe.
         "parameters": _assignments(model.params),
         "populations": populations and f"{populations}; extinct when {extinction_rule(model)}",
         "observables": ", ".join(model.observables),
+        "angles": ", ".join(f"{name} (a turn is {turn:g})" for name, turn in model.angles.items()),
+        "conserved": ", ".join(model.conserved),
         "stepping": f"{model.method}, dt={model.dt:g}" if model.is_flow else "",
         "options": options and f"{options} by default, typed after the name and a colon",
     }

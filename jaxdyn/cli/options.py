@@ -22,9 +22,20 @@ Vary = Annotated[
     text("An axis: LO:HI:N with both ends, LO:HI:N:log, or A,B,C. Repeatable.", "NAME=VALUES"),
 ]
 At = Annotated[list[str] | None, text("Hold a parameter or a start. Repeatable.", "NAME=VALUE")]
+Sample = Annotated[
+    list[str] | None,
+    text("A range for a Sobol sample of points: LO:HI, or LO:HI:log. Repeatable.", "NAME=RANGE"),
+]
+Count = Annotated[str | None, text("How many points --sample takes; by default, 1024.", "N")]
+Points = Annotated[str | None, run_flag("points")]
+Replicates = Annotated[str | None, run_flag("replicates")]
+Seed = Annotated[str, run_flag("seed")]
 Bounds = Annotated[list[str] | None, text("Where to look. Repeatable.", "NAME=LO:HI")]
 Transient = Annotated[str, run_flag("transient")]
-Period = Annotated[str, typer.Option(help="For a map, points of this minimal period.", metavar="N")]
+Period = Annotated[
+    str,
+    typer.Option(help="For a map or a forced flow, points of this minimal period.", metavar="N"),
+]
 Starts = Annotated[str | None, text("How many starts Newton's method gets.", "N")]
 Dt = Annotated[str | None, run_flag("dt")]
 ExtinctBelow = Annotated[str | None, run_flag("extinct_below")]

@@ -37,7 +37,7 @@ class Destinations:
         if not self._plot:
             return
         most = {"stability": 2, "orbit": math.inf}.get(analysis, 3)
-        if axes > most:
+        if axes > most and self._show != "dependence":
             raise InputError(
                 f"--plot has room for {most} axes, not {axes}; use --out, and slice it"
             )
@@ -56,8 +56,11 @@ class Destinations:
         impossible = {
             "lyapunov": options and not options.lyapunov,
             "escape-time": not model.populations,
+            "extinction-risk": not (model.populations and options and options.replicates),
             "cobweb": model.is_flow or len(model.state) > 1,
-            "jury": model.is_flow or len(model.state) != 2,
+            "jury": model.is_flow
+            and not model.forcing_period
+            or len(model.state) - len(model.conserved) != 2,
         }
         known = [name for name in known if not impossible.get(name)]
         if self._show not in known and self._show.replace("_", "-") not in known:

@@ -59,6 +59,25 @@ def axes(items: list[str] | None) -> dict[str, Any]:
     return _pairs("--vary", "NAME=LO:HI:N", items, _axis)
 
 
+def points(file: str | None, ranges: list[str] | None, count: str | None, seed: int) -> Any:
+    """What --points, or else --sample and --count, ask for."""
+
+    def ends(text: str, what: str) -> tuple[Any, ...]:
+        is_log = text.endswith(":log")
+        return *pair(text.removesuffix(":log"), what, "LO:HI or LO:HI:log"), *["log"] * is_log
+
+    if not ranges:
+        if count is not None:
+            raise InputError("--count is the size of a sample; add --sample NAME=LO:HI")
+        return file
+    if file is not None:
+        raise InputError("--points and --sample both give the points; keep one")
+    from jaxdyn.points.sobol import sample
+
+    size = numbers(count=count or "1024")["count"]
+    return sample(_pairs("--sample", "NAME=LO:HI", ranges, ends), size, seed)
+
+
 def bounds(items: list[str] | None) -> dict[str, Any]:
     return _pairs("--bounds", "NAME=LO:HI", items, lambda text, what: pair(text, what, "LO:HI"))
 
@@ -129,6 +148,6 @@ def number_text(value: float) -> str:
 
 def brief_text(value: float) -> str:
     """As people would type it: 1e6, not 1000000."""
-    scientific = re.sub(r"e\+?(-?)0*", r"e\1", f"{value:.0e}")
+    scientific = re.sub(r"e\+?(-?)0*(?=[0-9])", r"e\1", f"{value:.0e}")
     plain = number_text(value)
     return scientific if float(scientific) == value and len(scientific) < len(plain) else plain

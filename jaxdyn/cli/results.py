@@ -29,6 +29,8 @@ def info(result: o.Result) -> None:
         attrs, analysis = stored.attrs, stored.attrs["analysis"]
         facts = {"analysis": analysis, "model": attrs["model"]}
         facts["vary"] = " ".join(f"{name}={text[:60]}" for name, text in _axes(stored).items())
+        if "points" in attrs:
+            facts["points"] = f"{stored.sizes.get('point', 1):,}, of {attrs['points']}"
         facts["at"] = " ".join(f"{k}={words(v)}" for k, v in json.loads(attrs["at"]).items())
         facts |= recorded(attrs) | {key: attrs[key] for key in _OWN_OPTIONS if key in attrs}
         facts |= {key.replace("_", " "): attrs[key] for key in attrs if key.endswith("_warning")}
@@ -53,6 +55,8 @@ def _axes(stored: Any) -> dict[str, str]:
             stored[f"start_{name}" if f"start_{name}" in stored.dims else name].values.ravel()
         )
         for name in stored.attrs["vary"].split()
+        if not (name == "point" and "points" in stored.attrs)
+        and not (name == "replicate" and "replicates" in stored.attrs)
     }
 
 
@@ -62,6 +66,8 @@ def _repeat(stored: Any, out: str) -> str:
     parts = ["jaxdyn", analysis.replace("_", "-"), attrs["model_origin"] or attrs["model"]]
     for name, text in _axes(stored).items():
         parts += ["--vary", f"{name}={text}"]
+    if "points" in attrs:
+        parts += shlex.split(attrs["points_from"] or "--points FILE")
     for name, value in held.items():
         parts += [
             "--at",

@@ -28,16 +28,19 @@ def _run(
     plot: str | None,
     show: str | None,
     typed: dict[str, Any],
+    sample: list[str] | None = None,
+    count: str | None = None,
     **own: Any,
 ) -> "xr.Dataset":
     started, given = time.monotonic(), keywords(typed)
     options, axes, held = Options.of(analysis, given), parsing.axes(vary), parsing.held(at)
+    given["points"] = parsing.points(options.points, sample, count, options.seed)
     out = given.pop("out", None)
     if analysis == "sweep" and out is not None:  # it saves as it goes; the others, at the end
         given["out"], out = paths.writable(out, paths.RESULT_TYPES), None
     destinations = Destinations(out, plot, show, options.overwrite)
     chosen = jd.models.get(model)
-    destinations.check_picture(analysis, chosen, len(axes), options)
+    destinations.check_picture(analysis, chosen, len(axes) * (given["points"] is None), options)
     result = getattr(jd, analysis)(chosen, axes, at=held, **given, **own)
 
     from jaxdyn.analysis.summary import summary
@@ -52,6 +55,8 @@ def sweep(
     model: o.Model,
     vary: o.Vary = None,
     at: o.At = None,
+    sample: o.Sample = None,
+    count: o.Count = None,
     plot: o.Plot = None,
     show: o.Show = None,
     **typed: Any,
@@ -59,12 +64,13 @@ def sweep(
     """Classify every cell of a grid.
 
     With --out it saves as it goes, and the same command carries on after an interruption.
-    --show takes regimes, survivors, lyapunov, period, escape-time, or a variable, as mean_x.
+    --show takes regimes, survivors, lyapunov, period, escape-time, extinction-risk, dependence,
+    or a variable, as mean_x.
     """
-    _run("sweep", model, vary, at, plot, show, typed)
+    _run("sweep", model, vary, at, plot, show, typed, sample, count)
 
 
-@with_run_flags(without=("out", "overwrite"))
+@with_run_flags(without=("points", "replicates", "out", "overwrite"))
 def classify(model: o.Model, at: o.At = None, as_json: o.Json = False, **typed: Any) -> None:
     """Say what a model does at one point."""
     given, held = keywords(typed), parsing.held(at)
@@ -100,7 +106,7 @@ def bifurcation(
 
     --show names the state variable to draw; by default, the first.
     """
-    own = parsing.numbers(samples=samples) | {"carry": carry}
+    own: dict[str, Any] = parsing.numbers(samples=samples) | {"carry": carry}
     _run("bifurcation", model, vary, at, plot, show, typed, **own)
 
 
@@ -109,11 +115,13 @@ def basins(
     model: o.Model,
     vary: o.Vary = None,
     at: o.At = None,
+    sample: o.Sample = None,
+    count: o.Count = None,
     plot: o.Plot = None,
     show: o.Show = None,
     **typed: Any,
 ) -> None:
     """Group a grid of starts by the attractor that they reach."""
-    result = _run("basins", model, vary, at, plot, show, typed)
+    result = _run("basins", model, vary, at, plot, show, typed, sample, count)
     rows = zip(result["share"].values, result["label"].values, strict=True)
     print_table([("share", "attractor"), *((f"{share:.2%}", label) for share, label in rows)])

@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -15,24 +15,41 @@ from jaxdyn.arrays import ByName, PerCell, Shape, State, States, over_cells
 from jaxdyn.errors import InputError, match_name
 from jaxdyn.host import on_host
 from jaxdyn.model import finite_array
-from jaxdyn.system import DT, System
+from jaxdyn.points import Points
+from jaxdyn.system import System, site_dims
+from jaxdyn.system.clock import CLOCK, DT, first_keys, fitted_to
 
 MAX_CELLS = 10**10
+LONGEST_PERIOD = 2**23  # steps, which float32 too can count
 
 Named = Mapping[str, Any] | None  # values by name, as a user gives them
+Coordinate = tuple[tuple[str, ...], np.ndarray]  # its dimensions, and its values
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Every combination of the `axes`' values, with the names in `held` fixed."""
+    """Every combination of a point, the `axes`' values and a replicate, with `held` fixed."""
 
     system: System
     axes: dict[str, np.ndarray]
     held: dict[str, np.ndarray]
+    points: Points | None = None
+    replicates: int | None = None
+    seed: int = 0
+    more_params: Mapping[str, float] = field(default_factory=dict)  # that no model can see
+    starts_as_params: bool = False  # those that are not computed, so that totals can be
 
     @classmethod
-    def of(cls, system: System, vary: Named, at: Named) -> "Grid":
-        """Check a user's `vary` and `at` against the model."""
+    def of(
+        cls,
+        system: System,
+        vary: Named,
+        at: Named,
+        points: Any = None,
+        replicates: int | None = None,
+        seed: int = 0,
+    ) -> "Grid":
+        """Check what a user gave against the model."""
         model = system.model
         shapes = {name: value.shape for name, value in model.params.items()}
         shapes |= dict(zip(system.names, system.shapes, strict=True))
@@ -46,7 +63,19 @@ class Grid:
         }
         if both := [name for name in axes if name in held]:
             raise InputError(f"{both[0]} is both varied and held; take it out of `vary` or `at`")
-        grid = cls(system, axes, held)
+        table = None if points is None else Points.of(points, shapes, model.name)
+        if table and (both := [name for name in table.columns if name in axes or name in held]):
+            where = "vary" if both[0] in axes else "at"
+            raise InputError(f"{both[0]} is both in the points and in `{where}`; keep one")
+        if replicates and not system.is_noisy:
+            raise InputError(
+                f"{model.name} has no noise, so its replicates would all be alike; leave them out, "
+                f"or give a map a `key` argument, or a flow `noise`"
+            )
+        grid = cls(system, axes, held, table, replicates, seed)
+        for name in {"point", "replicate"} & {*axes, *(table.columns if table else ())}:
+            if table if name == "point" else replicates:
+                raise InputError(f"the result has its own {name!r}; give the model's another name")
         if grid.size > MAX_CELLS:
             raise InputError(
                 f"the grid has {grid.size:.3g} cells and the limit is {MAX_CELLS:.0e}; "
@@ -55,8 +84,36 @@ class Grid:
         return grid
 
     @property
+    def sizes(self) -> dict[str, int]:
+        """Of each dimension, in order."""
+        found = {"point": self.points.count} if self.points else {}
+        found |= {name: len(values) for name, values in self.axes.items()}
+        return found | ({"replicate": self.replicates} if self.replicates else {})
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.sizes)
+
+    @property
+    def varied(self) -> list[str]:
+        """The parameters and starts that differ between cells."""
+        return [*(self.points.columns if self.points else ()), *self.axes]
+
+    def coordinates(self) -> dict[str, Coordinate]:
+        found: dict[str, Coordinate] = {
+            name: ((name,), self.axes[name] if name in self.axes else np.arange(size))
+            for name, size in self.sizes.items()
+        }
+        if self.points:
+            for name, values in self.points.columns.items():
+                found[name] = ("point", *site_dims(name, values.shape[1:])), values
+            if self.points.labels is not None:
+                found["point_label"] = ("point",), self.points.labels
+        return found
+
+    @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.axes.values()))
+        return tuple(self.sizes.values())
 
     @property
     def size(self) -> int:
@@ -67,7 +124,8 @@ class Grid:
         """Of every number that the cells start from."""
         model = self.system.model
         given = {**model.params, **model.state, **self.held, **self.axes, DT: model.dt or 0.0}
-        checksum = zlib.crc32(repr(list(self.axes)).encode())
+        given |= self.points.columns if self.points else {}
+        checksum = zlib.crc32(repr(self.varied).encode())
         for values in given.values():
             if not callable(values):
                 checksum = zlib.crc32(np.asarray(values).tobytes(), checksum)
@@ -76,9 +134,12 @@ class Grid:
     def cells(self, index: np.ndarray) -> tuple[States, ByName]:
         """The starts and parameters of the cells at the flat `index`, cells on the last axis."""
         system, model = self.system, self.system.model
-        positions = np.unravel_index(index, self.shape) if self.axes else ()
+        positions = np.unravel_index(index, self.shape) if self.dims else ()
+        place = dict(zip(self.dims, positions, strict=True))
         given = {name: value[..., None] for name, value in {**model.params, **self.held}.items()}
-        given |= {name: self.axes[name][i] for name, i in zip(self.axes, positions, strict=True)}
+        given |= {name: values[place[name]] for name, values in self.axes.items()}
+        for name, column in self.points.columns.items() if self.points else ():
+            given[name] = np.moveaxis(column[place["point"]], 0, -1)
 
         def spread(value: ArrayLike, shape: Shape) -> PerCell:
             return np.broadcast_to(value, (*shape, len(index)))
@@ -86,7 +147,15 @@ class Grid:
         params = {name: spread(given[name], value.shape) for name, value in model.params.items()}
         if model.is_flow:
             params[DT] = spread(system.step_time, ())
+        if system.has_time:
+            params[CLOCK] = spread(0.0, ())
+        if system.is_forced:
+            params |= fitted_to(_forcing_periods(system, params, index), model.dt)
+        if system.is_noisy:
+            replicate = place["replicate"] if self.replicates else np.zeros(len(index), int)
+            params |= first_keys(self.seed, replicate)
         starts = {name: x[..., None] for name, x in model.state.items() if not callable(x)}
+        constant = {*starts, *given}
         if len(starts) < len(system.names):
             with on_host(), jax.enable_x64(True):
                 computed = map(np.asarray, _compiled_starts(system)(params, index))
@@ -95,7 +164,44 @@ class Grid:
             spread(given.get(name, starts[name]), shape)
             for name, shape in zip(system.names, system.shapes, strict=True)
         )
+        params |= {name: spread(value, ()) for name, value in self.more_params.items()}
+        if self.starts_as_params:
+            params |= {
+                x: start for x, start in zip(system.names, state, strict=True) if x in constant
+            }
         return state, params
+
+
+def _forcing_periods(system: System, params: ByName, index: PerCell) -> PerCell:
+    model, given = system.model, system.model.forcing_period
+    if callable(given):
+        with on_host(), jax.enable_x64(True):
+            periods = np.asarray(_compiled_periods(system)(params, index))
+    else:
+        periods = np.full(len(index), given)
+    with np.errstate(invalid="ignore"):
+        steps = periods / system.step_time
+        faults = {
+            "it must be finite and above 0": ~(np.isfinite(periods) & (periods > 0)),
+            f"that is over {LONGEST_PERIOD:,} steps": steps > LONGEST_PERIOD,
+            "a map repeats only after a whole number of steps": (
+                (abs(steps - np.rint(steps)) > 1e-9 * steps) & (not model.is_flow)
+            ),
+        }
+    for fault, is_bad in faults.items():
+        for cell in np.flatnonzero(is_bad)[:1]:
+            values = (f"{x}={params[x][cell]:g}" for x in model.params if params[x].ndim == 1)
+            raise InputError(
+                f"the forcing_period of {model.name} is {periods[cell]:g} at "
+                f"{', '.join(values) or 'its start'}, but {fault}. "
+                f"Use other values, or leave forcing_period out"
+            )
+    return periods
+
+
+@lru_cache(maxsize=32)
+def _compiled_periods(system: System) -> Callable[[ByName, PerCell], Any]:
+    return jax.jit(over_cells(lambda params, index: system.forcing_period(params)))
 
 
 @lru_cache(maxsize=32)

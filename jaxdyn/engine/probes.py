@@ -18,7 +18,7 @@ _SAMPLES = 32
 def evidence(job: Job) -> dict[str, str]:
     """The attributes by which another version can tell whether a stored sweep is its model's."""
     equations = job.system.equations
-    as_written = (equations.start, equations.rule, equations.observables)
+    as_written = (equations.start, equations.rule, equations.observables, *equations.additions)
     return {
         "model_outline": outline(traced.program for traced in as_written),
         "model_sample": _model_sample(job),

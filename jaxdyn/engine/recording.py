@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxdyn.arrays import Array, ByName, Params, State, States, over_cells
 from jaxdyn.backends import trees
+from jaxdyn.backends.batches import stored_as
 from jaxdyn.backends.compiler import Types, executable, made_once
 from jaxdyn.backends.functions import over_lanes
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.advance import Advance, Run
 from jaxdyn.system import System
+from jaxdyn.system.clock import is_running, later
 
 _ROUND = 2**20  # steps; short enough for Ctrl-C to be heard
 _CHUNK_NUMBERS = 2**22
@@ -22,10 +24,12 @@ _CHUNK_NUMBERS = 2**22
 def after_steps(
     system: System, runner: Runner, state: States, params: ByName, steps: int
 ) -> States:
-    run = Run(state)
     for done in range(0, steps, _ROUND):
-        run = runner.run(Advance(system), run, params, min(_ROUND, steps - done))
-    return tuple(map(np.asarray, run.state))
+        run, count = Run.of(state, params), min(_ROUND, steps - done)
+        state = tuple(
+            map(np.asarray, runner.run(Advance(system), run, later(params, done), count).state)
+        )
+    return state
 
 
 def record(
@@ -36,15 +40,18 @@ def record(
     length = next(n for n in (2048, 256, 16, 1) if n * numbers <= _CHUNK_NUMBERS or n == 1)
     card = runner.card_for(trees.count(state), steps, system.step_operations)
     context = partial(card.context, runner.precision) if card else runner.context
+
+    def on_device(tree: Any) -> Any:
+        stored = jax.tree.map(lambda x: np.asarray(x, stored_as(x, runner.precision)), tree)
+        return jax.device_put(stored, (card or runner).device)
+
     with context():
-        latest, given = jax.device_put(
-            jax.tree.map(lambda leaf: np.asarray(leaf, runner.precision), (state, params)),
-            (card or runner).device,
-        )
+        latest, given = on_device((state, params))
         function, types = recorder(system, length), Types.of((latest, given))
         program = _over_cells(function, types) if card else over_lanes(function, types)
     for done in range(0, steps, length):
         with context():
+            given = on_device(later(params, done)) if is_running(params) else given
             latest, states = program(latest, given)
         yield np.asarray(states)[: steps - done].transpose(1, 2, 0)
 
@@ -54,11 +61,12 @@ def recorder(system: System, length: int) -> Callable[[State, Params], tuple[Sta
     """For one cell: its last state, and all its states flattened."""
 
     def run(state: State, params: Params) -> tuple[State, Array]:
-        def one(state: State, _: None) -> tuple[State, Array]:
-            state = system.step(state, params)
+        def one(state: State, taken: Array | None) -> tuple[State, Array]:
+            state = system.step(state, later(params, taken))
             return state, system.flatten(state)
 
-        return jax.lax.scan(one, state, None, length)
+        counts = np.arange(length, dtype=state[0].dtype) if is_running(params) else None
+        return jax.lax.scan(one, state, counts, length)
 
     return run
 

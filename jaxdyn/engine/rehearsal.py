@@ -28,6 +28,8 @@ def rehearsals(job: Job, device: jax.Device) -> list[Callable[[], Any]]:
     cell, one = begin(job, range(1)).cells, np.ones(1, np.int64)
     scales = Scales(*[cell.state] * len(Scales._fields))
     last_leg, _ = leg_from(experiment, runner, options.total_steps - 1, cells=1)
+    if job.system.is_noisy:  # it has no cycles to look for
+        return [partial(advanced, experiment, runner, cell, last_leg)]
     calls: list[Callable[[], Any]] = [
         partial(go_round, experiment, runner, cell, one, 0),
         partial(scales_of, experiment, runner, cell),
@@ -35,7 +37,7 @@ def rehearsals(job: Job, device: jax.Device) -> list[Callable[[], Any]]:
         partial(advanced, experiment, runner, cell, last_leg),
         partial(with_excursions, job.system, runner, cell, scales),
     ]
-    if job.system.model.is_flow:
+    if job.system.is_autonomous_flow:
         orbit = Orbits(cell.state, cell.params, scales, one)
         calls.append(partial(flow_periods, experiment, runner, orbit))
     return calls

@@ -19,13 +19,14 @@ _WHOLE_LINE = (-np.inf, np.inf)
 
 
 class Bounds:
-    """The user's bounds; failing those the model's; failing those the whole line."""
+    """The user's bounds; failing those the model's; failing those a turn, or the whole line."""
 
     def __init__(self, grid: Grid, given: Named) -> None:
         system = self._system = grid.system
         if given is not None and not hasattr(given, "items"):
             raise InputError(f'bounds must be a dictionary, such as {{"x": (0, 1)}}; got {given!r}')
         self._ranges: dict[str, Any] = dict.fromkeys(system.names, _WHOLE_LINE)
+        self._ranges |= {name: (0.0, turn) for name, turn in system.model.angles.items()}
         for name, pair in [*system.model.bounds.items(), *(given or {}).items()]:
             name = match_name(name, system.names, system.model.name, "state variable")
             self._ranges[name] = pair if callable(pair) else _checked(name, pair)

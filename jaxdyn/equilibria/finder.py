@@ -1,5 +1,6 @@
 """Run Newton's method on a grid's cells, and judge where it ends."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.equilibria.bounds import Bounds
-from jaxdyn.equilibria.newton import Iterate, Newton, Scaling
+from jaxdyn.equilibria.newton import PULL, Iterate, Newton, Scaling
 from jaxdyn.equilibria.roots import (
     EPSILON,
     Evaluation,
@@ -22,6 +23,7 @@ from jaxdyn.equilibria.roots import (
 )
 from jaxdyn.equilibria.scales import Scales
 from jaxdyn.errors import InputError, whole_number
+from jaxdyn.system.stroboscope import DIVISION, Stroboscope
 
 LARGEST_STATE = 128
 
@@ -30,6 +32,9 @@ class Finder:
     """Every tolerance is a share of a variable's width, or of a residual's typical size."""
 
     def __init__(self, grid: Grid, bounds: Named, period: int, device: str) -> None:
+        self.asked = grid  # as the user gave it
+        self.is_forced_flow = grid.system.is_forced and grid.system.model.is_flow
+        grid = _for_newton(grid)
         system = self.system = grid.system
         self.grid, self.period = grid, whole_number("period", period, 1, 1000)
         if system.model.is_flow and self.period > 1:
@@ -44,7 +49,17 @@ class Finder:
         self.unbounded = self._bounds.missing[system.variable_of, None]
         # Where a variable with no bounds has endless roots, a survey narrows these.
         self.limits = np.full((2, system.size, 1), np.inf) * np.reshape([-1, 1], (2, 1, 1))
+        if self.totals >= system.size:
+            raise InputError(
+                f"{system.model.name} conserves as many totals as it has variables; leave some out"
+            )
         self.scales = self._scales() if self.unbounded.any() else None
+
+    @cached_property
+    def totals(self) -> int:
+        """How many numbers are conserved. Each takes an eigenvalue away."""
+        conserved = self.system.equations.conserved
+        return conserved.outputs.size if conserved else 0
 
     def problem(self, cells: np.ndarray) -> Problem:
         return self.problem_at(self.grid.cells(cells)[1], len(cells))
@@ -143,6 +158,10 @@ class Finder:
         part, found = trees.take((problem, roots), index)
         radius = uncertainty(found)
         slack = np.minimum(radius, resolution(found.point, found.width) * found.width)
+        if self.system.angles:
+            middle = part.low - slack - 1e-12 * found.width + self.system.angles.flat[:, None] / 2
+            found = found._replace(point=self.nearest(found.point, to=middle))
+            roots.point[:, index] = found.point
         point = np.where(abs(found.point) <= slack, 0, found.point)
         # The Jacobian at 0 may differ from that just beside it, as with a ratio response.
         changed = np.flatnonzero((point != found.point).any(0))
@@ -154,8 +173,24 @@ class Finder:
         for divisor in (d for d in range(1, self.period) if self.period % d == 0):
             moved = self.evaluate(part.params, found.point, divisor).residual
             valid &= (abs(moved) > 8 * radius + 1e-10 * found.width).any(0)
+        if self.totals:  # a map that jumps along a curved level set can balance the pull
+            moved = self.evaluate(unconfined(part.params), found.point).residual
+            valid &= (abs(moved) * found.weight < 1e-5).all(0)
+        if self.is_forced_flow and valid.any():
+            valid[valid] = self._outlasts_halving(*trees.take((part, found), valid))
         roots.valid[index] = valid
         return roots
+
+    def _outlasts_halving(self, problem: Problem, roots: Roots) -> np.ndarray:
+        """Where a flow is too quick for its step, the integrator has roots of its own."""
+        halved = problem.params | {DIVISION: 2 * problem.params[DIVISION]}
+        end = self._run(halved, roots.point, 3, roots.width, roots.weight)
+        is_near = abs(end.point - roots.point) < 0.01 * roots.width
+        return np.asarray((is_near & (abs(end.residual) * roots.weight < 1e-4)).all(0))
+
+    def nearest(self, points: np.ndarray, to: np.ndarray) -> np.ndarray:
+        """The same points, with each angle within half a turn of its value in `to`."""
+        return self.system.angles.nearest_flat(points, np.where(np.isinf(to), np.nan, to))
 
     def evaluate(self, params: ByName, point: np.ndarray, period: int = 0) -> Evaluation:
         """The residual and its Jacobian: a flow's velocity, or how far a map moves the point."""
@@ -197,6 +232,23 @@ class Finder:
         loop, scaling = Newton(self.system, period or self.period), Scaling(params, width, weight)
         end = self._runner.run(loop, Iterate(point, blank[0], blank), scaling, steps + 1)
         return Evaluation(*map(np.asarray, end))
+
+
+def _for_newton(grid: Grid) -> Grid:
+    """A forced model is taken once a period. One with totals is pulled to those of its start."""
+    system, more = grid.system, {}
+    if system.is_forced:
+        more = {DIVISION: 1.0} if system.model.is_flow else {}
+        system = Stroboscope.on(system)
+    if system.model.conserved:
+        # An odd number, which is no eigenvalue of the model's own.
+        more[PULL] = 0.7390851 / (100 * system.step_time if system.model.is_flow else 1)
+    return replace(grid, system=system, more_params=more, starts_as_params=PULL in more)
+
+
+def unconfined(params: ByName) -> ByName:
+    """With these, the residual is the rule's own."""
+    return params | {PULL: 0 * params[PULL]} if PULL in params else params
 
 
 def sample_cells(grid: Grid, count: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdyn.equilibria.finder import Finder
+from jaxdyn.equilibria.newton import PULL
 from jaxdyn.equilibria.roots import Problem, scattered, uncertainty
 
 KINDS = ("absent", "node", "focus", "saddle", "saddle-focus", "non-hyperbolic", "continuum")
@@ -22,9 +23,12 @@ class Linearised(NamedTuple):
         return self.kind == KINDS.index("non-hyperbolic")
 
 
-def eigenvalues(jacobian: np.ndarray, is_flow: bool) -> np.ndarray:
-    """From the residual's Jacobian (n, n, cells) to eigenvalues (n, cells), least stable first."""
-    size = len(jacobian)
+def eigenvalues(finder: Finder, jacobian: np.ndarray) -> np.ndarray:
+    """From the residual's Jacobian (n, n, cells) to eigenvalues (n, cells), least stable first.
+
+    Those of conserved totals are left out.
+    """
+    size, is_flow = len(jacobian), finder.system.model.is_flow
     matrix = jacobian if is_flow else jacobian + np.eye(size)[..., None]
     if size == 2:  # the common case, which LAPACK is slow at
         (a, b), (c, d) = matrix
@@ -34,6 +38,9 @@ def eigenvalues(jacobian: np.ndarray, is_flow: bool) -> np.ndarray:
         finite = np.isfinite(matrix).all((0, 1))
         values = np.full(matrix.shape[1:], np.nan, complex)
         values[:, finite] = np.linalg.eigvals(np.moveaxis(matrix[..., finite], -1, 0)).T
+    if finder.totals:
+        pulled = (not is_flow) - finder.grid.more_params[PULL]
+        values = np.take_along_axis(values, np.argsort(abs(values - pulled), 0)[finder.totals :], 0)
     order = np.argsort(-growth(values, is_flow), axis=0, kind="stable")
     return np.take_along_axis(values, order, axis=0)
 
@@ -68,7 +75,7 @@ def linearise(finder: Finder, cells: np.ndarray, point: np.ndarray) -> Linearise
     That error is in the eigenvalue itself, and in where the root is.
     """
     is_flow = finder.system.model.is_flow
-    values = eigenvalues(finder.evaluate(finder.grid.cells(cells)[1], point).jacobian, is_flow)
+    values = eigenvalues(finder, finder.evaluate(finder.grid.cells(cells)[1], point).jacobian)
     rates, margin = growth(values, is_flow), _margin(values, is_flow)
     typical = 1
     if is_flow:
@@ -92,7 +99,7 @@ def _drift(finder: Finder, problem: Problem, point: np.ndarray, rates: np.ndarra
         step = (share + np.copysign(0.5, share))[:, None] * radius
         sides = [finder.evaluate(problem.params, point + way * step).jacobian for way in (1, -1)]
         # The lesser of the two sides, since at a kink one of them jumps.
-        moved = [abs(growth(eigenvalues(side, is_flow), is_flow) - rates) for side in sides]
+        moved = [abs(growth(eigenvalues(finder, side), is_flow) - rates) for side in sides]
         drift = np.fmax(drift, np.fmin(*moved))
     return drift
 

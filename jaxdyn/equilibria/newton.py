@@ -14,6 +14,7 @@ from jax import lax
 from jaxdyn.arrays import Array, Params
 from jaxdyn.backends.loop import Loop
 
+PULL = "_pull"  # among the parameters, the rate at which conserved totals are restored
 _LONGEST_STEP = 0.5  # of the width
 _GENTLEST = 1e-8  # of a residual's typical size; a lesser slope may be rounding error
 
@@ -37,14 +38,43 @@ class Newton(Loop[Iterate, Scaling]):
     period: int = 1
 
     def residual(self, point: Array, params: Params) -> jax.Array:
+        moved = self._movement(point, params)
+        return moved - self._pull(point, params) if PULL in params else moved
+
+    def _movement(self, point: Array, params: Params) -> jax.Array:
         system = self.system
+        state = first = system.unflatten(point)
         if system.model.is_flow:
-            return system.flatten(system.rule(system.unflatten(point), params))
-        state = system.unflatten(point)
+            return system.flatten(system.rule(state, params))
         if self.period == 1:
-            return system.flatten(system.rule(state, params)) - point
-        state, _ = lax.scan(lambda s, _: (system.rule(s, params), None), state, None, self.period)
-        return system.flatten(state) - point
+            state = system.rule(state, params)
+        else:
+            state, _ = lax.scan(
+                lambda s, _: (system.rule(s, params), None), state, None, self.period
+            )
+        return system.flatten(system.angles.nearest(state, first)) - point
+
+    def _pull(self, point: Array, params: Params) -> jax.Array:
+        """Towards the start's totals, across their level sets, where the rule never moves.
+
+        So roots are isolated, and each total's neutral eigenvalue becomes -params[PULL].
+        """
+        system = self.system
+        computed = zip(system.names, system.start(params), strict=True)
+        wanted = system.totals(tuple(params.get(name, x) for name, x in computed), params)
+
+        def excess(point: Array) -> Array:
+            return system.totals(system.unflatten(point), params) - wanted
+
+        slopes, shortest = jax.jacfwd(excess)(lax.stop_gradient(point)), jnp.zeros_like(point)
+        normals: list[jax.Array] = []
+        for slope, amount in zip(slopes, excess(point), strict=True):
+            normal = slope
+            for earlier in normals:
+                normal -= earlier * (earlier @ normal) / (earlier @ earlier)
+            shortest += normal * (amount - slope @ shortest) / (slope @ normal)
+            normals.append(normal)
+        return jnp.where(params[PULL] == 0, 0, params[PULL] * shortest)
 
     def update(self, iterate: Iterate, scaling: Scaling) -> Iterate:
         matrix = iterate.jacobian * scaling.width[None]

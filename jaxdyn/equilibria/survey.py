@@ -12,8 +12,9 @@ _VISITS = [0, 16, 64, 256, 1024, 2048, 3072, _ORBIT_STEPS]
 _NEAREST = 7  # of an endless row of roots, how many are kept
 
 
-def default_starts(size: int) -> int:
-    return int(np.clip(2**18 / size**2, 32, 4096))
+def default_starts(finder: Finder) -> int:
+    """Fewer where each of Newton's steps is costly."""
+    return int(np.clip(2**18 / finder.system.size**2, 32, 512 if finder.is_forced_flow else 4096))
 
 
 class Survey:
@@ -41,7 +42,7 @@ class Survey:
         """Some roots and points of the orbit, with shape (size, number, cells)."""
         finder = self._finder
         landmarks = visited = orbits[..., _VISITS].transpose(0, 2, 1)
-        starts = max(default_starts(finder.system.size) // 4, 32)
+        starts = max(default_starts(finder) // 4, 32)
         for _ in range(2):  # the second looks around the roots of the first
             found = search(finder, finder.problem(cells), starts, landmarks)
             roots = found.by_cell(found.roots.point[:, found.isolated])

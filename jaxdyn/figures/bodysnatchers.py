@@ -63,6 +63,18 @@ def time_series(page: Page) -> Axes:
     return ax
 
 
+def lip(page: Page) -> Axes:
+    """Proportional resistance. The chaotic lip appears only if resistance is taken as given."""
+    plane = {name: page.axis(*RANGES[name], 400, 2000) for name in ("B", "r")}
+    result = page.run(
+        jd.sweep, "bodysnatchers-proportional", plane, exponents_of=("x", "y"), **page.steps
+    )
+    left, right = page.panels(1, 2, 7.5, 4.6)
+    jd.plot.regimes(result, left).set_title("true regimes")
+    jd.plot.lyapunov(result, right).set_title("the exponent of x and y alone")
+    return left
+
+
 def planets(page: Page) -> Axes:
     """Who is left on the ten planets, in slices of s."""
     axes = {"B": page.axis(0, 1, 60, 100), "r": page.axis(1, 4, 60, 100)}
@@ -83,7 +95,7 @@ FIGURES = {
     "5": feigenbaum,
     "6": strange_attractor,
     "7": time_series,
-    "8a": section("bodysnatchers-proportional", "B", "r", "Proportional dynamic resistance."),
+    "8a": lip,
     "8b": section("bodysnatchers-logistic", "B", "r", "Logistic dynamic resistance."),
     "9": planets,
 }

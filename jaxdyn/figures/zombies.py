@@ -73,9 +73,18 @@ def escape_sets(page: Page) -> Axes:
 
 
 def exponent(page: Page) -> Axes:
-    """The largest exponent along beta = 0.4."""
+    """The survivors' largest exponent along beta = 0.4, and the invasion rate of the extinct."""
     line = {"alpha": page.axis(1, 4.5, 5000, 100_000)}
-    return jd.plot.lyapunov(page.run(jd.sweep, "zombies", line, at={"beta": 0.4}, **page.steps))
+    result = page.run(
+        jd.sweep, "zombies", line, at={"beta": 0.4}, measures=["invasion"], **page.steps
+    )
+    ax = jd.plot.lyapunov(result)
+    ax.lines[0].set_label("survivors")
+    invasion = result.invasion.where(~result.extinct_x)
+    ax.plot(result.alpha, invasion, color="#D55E00", label="zombies, if they came back rare")
+    ax.set_ylabel("growth per step")
+    ax.legend(loc="lower right")
+    return ax
 
 
 def feigenbaum(page: Page) -> Axes:

@@ -4,9 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from jaxdyn.arrays import Array, Params, State
+import numpy as np
+
+from jaxdyn.arrays import Array, Params, State, States
+from jaxdyn.backends import trees
 from jaxdyn.backends.loop import Loop
 from jaxdyn.system import System
+from jaxdyn.system.clock import is_running, later
 from jaxdyn.system.events import Events
 
 Carry = TypeVar("Carry")
@@ -16,7 +20,7 @@ class Step(NamedTuple):
     """One step of one cell."""
 
     system: System
-    params: Params
+    params: Params  # as the step begins
     before: State
     after: State
     values: Mapping[str, Array]  # of every state variable and observable, after the step
@@ -25,7 +29,7 @@ class Step(NamedTuple):
     @classmethod
     def taken(cls, system: System, state: State, params: Params) -> "Step":
         after, events = system.step_with_events(state, params)
-        return cls(system, params, state, after, system.observe(after, params), events)
+        return cls(system, params, state, after, system.observe(after, later(params, 1)), events)
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,12 @@ def updated(accumulators: tuple[Accumulator[Any], ...], carries: Carries, step: 
 
 class Run(NamedTuple):
     state: State
-    carries: Carries = ()
+    carries: Carries
+    steps: Array | None  # so far; None if the model does not need them counted
+
+    @classmethod
+    def of(cls, state: States, params: Params, carries: Carries = ()) -> "Run":
+        return cls(state, carries, np.zeros(trees.count(state)) if is_running(params) else None)
 
 
 @dataclass(frozen=True)
@@ -64,9 +73,11 @@ class Advance(Loop[Run, Params]):
     accumulators: tuple[Accumulator[Any], ...] = ()
 
     def update(self, run: Run, params: Params) -> Run:
-        step = Step.taken(self.system, run.state, params)
-        return Run(step.after, updated(self.accumulators, run.carries, step))
+        step = Step.taken(self.system, run.state, later(params, run.steps))
+        steps = None if run.steps is None else run.steps + 1
+        return Run(step.after, updated(self.accumulators, run.carries, step), steps)
 
     def fold(self, run: Run) -> Run:
         pairs = zip(self.accumulators, run.carries, strict=True)
-        return Run(run.state, tuple(each.fold(c, self.system, run.state) for each, c in pairs))
+        carries = tuple(each.fold(carry, self.system, run.state) for each, carry in pairs)
+        return run._replace(carries=carries)

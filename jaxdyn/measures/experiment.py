@@ -6,15 +6,20 @@ from functools import cached_property
 from importlib import import_module
 from typing import Any
 
-from jaxdyn.arrays import PerCell
+import numpy as np
+
+from jaxdyn.arrays import Mask, PerCell
+from jaxdyn.measures.conditional import Conditional
 from jaxdyn.measures.divergence import Divergence
 from jaxdyn.measures.exponents import Estimate, Exponents
 from jaxdyn.measures.extinction import Extinction
 from jaxdyn.measures.landmarks import Landmarks
 from jaxdyn.measures.means import Means
 from jaxdyn.measures.measure import Cells, Leg, Measure, Round
+from jaxdyn.measures.rotation import Rotation
 from jaxdyn.options import Options
 from jaxdyn.system import System
+from jaxdyn.system.clock import step_time
 
 SHORTEST_STAGE = 4096  # measured steps
 
@@ -29,9 +34,16 @@ class Experiment:
     def stages(self) -> tuple["Experiment", ...]:
         """With `accuracy`, shorter runs come first, each the first half of the next."""
         half = self.options.steps // 2
-        if not self.options.accuracy or half < SHORTEST_STAGE:
+        if not self.options.accuracy or half < SHORTEST_STAGE or self._must_run_to_the_end:
             return (self,)
         return (*Experiment(self.system, replace(self.options, steps=half), True).stages, self)
+
+    @property
+    def _must_run_to_the_end(self) -> bool:
+        """Anything may happen at a later `t`, and noise may kill a population at any step."""
+        system = self.system
+        is_at_risk = system.is_noisy and bool(system.model.populations)
+        return is_at_risk or system.has_time and not system.is_forced
 
     def stage_from(self, step: int) -> "Experiment":
         return next(stage for stage in self.stages if step < stage.options.total_steps)
@@ -53,6 +65,8 @@ class Experiment:
             getattr(import_module(f"jaxdyn.measures.{name}"), name.title())
             for name in self.options.measures
         ]
+        extra += [Rotation] * bool(self.system.angles)
+        extra += [Conditional] * bool(self.options.exponents_of)
         others = (kind(self.system, self.options) for kind in (Means, *extra))
         return (self.divergence, self.extinction, self.exponents, self.landmarks, *others)
 
@@ -152,6 +166,11 @@ class Experiment:
 
     def estimate(self, cells: Cells) -> Estimate:
         """The exponents of cells that have finished their run."""
-        return self.exponents.estimate(
-            self.exponents.totals_of(cells), self.living_dimension(cells)
-        )
+        growth, dimension = self.exponents.totals_of(cells), self.living_dimension(cells)
+        return self.exponents.estimate(growth, dimension, step_time(cells.params))
+
+    def are_accurate(self, cells: Cells) -> Mask:
+        """A row for each exponent, the largest first: is it known to within `accuracy`?"""
+        kinds = (measure for measure in self.measures if isinstance(measure, Exponents))
+        times = step_time(cells.params)
+        return np.concatenate([x.are_accurate(x.totals_of(cells), times) for x in kinds])

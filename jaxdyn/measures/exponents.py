@@ -5,7 +5,7 @@ orbit, keep them orthonormal, and average the logarithms of their stretchings. A
 Jacobian-vector product a step, so no Jacobian is ever formed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import add
 from typing import NamedTuple
@@ -15,10 +15,10 @@ import numpy as np
 
 from jaxdyn.arrays import Array, ByName, Mask, PerCell, State, States, numpy_for, when
 from jaxdyn.backends import trees
-from jaxdyn.measures import tangents
 from jaxdyn.measures.advance import Accumulator, Carried, Step
+from jaxdyn.measures.linear import tangents
+from jaxdyn.measures.linear.tangents import Basis
 from jaxdyn.measures.measure import Cycle, Leg, Measure, Round, Variable, Verdict
-from jaxdyn.measures.tangents import Basis
 from jaxdyn.options import Default
 from jaxdyn.regimes import Regime
 from jaxdyn.system import System
@@ -42,16 +42,19 @@ class Stretching(NamedTuple):
 @dataclass(frozen=True)
 class Tangents(Accumulator[Stretching]):
     guarded: bool = False
+    inputs: tuple[str, ...] = ()  # variables that have no tangent
 
     def update(self, vectors: Stretching, step: Step) -> Stretching:
         def pushed_from(state: State) -> Basis:
-            return tangents.pushed(step.system, vectors.basis, state, step.params)
+            system = replace(step.system, inputs=self.inputs)
+            return tangents.pushed(system, vectors.basis, state, step.params)
 
         if self.guarded:
             return vectors._replace(basis=tangents.off_singularities(pushed_from, step.before))
         return vectors._replace(basis=pushed_from(step.before))
 
     def fold(self, vectors: Stretching, system: System, state: State) -> Stretching:
+        system = replace(system, inputs=self.inputs)
         basis, found = tangents.orthonormalised(system, vectors.basis, state)
         return Stretching(
             basis=basis,
@@ -99,9 +102,21 @@ class Estimate(NamedTuple):
 class Exponents(Measure[Growth]):
     """Vectors are renormalised rarely. A cell that loses them repeats its round with more care."""
 
+    is_conditional = False
+
     @cached_property
     def count(self) -> int:
+        """How many are computed. Beside conditional ones, the verdict needs only the largest."""
+        wanted = 1 if self.options.exponents_of else self._reported
+        return wanted if self.system.has_derivative else 0
+
+    @cached_property
+    def _reported(self) -> int:
         return self.options.exponent_count(self.system.size)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return ()
 
     @property
     def _may_stop(self) -> bool:
@@ -120,12 +135,12 @@ class Exponents(Measure[Growth]):
         }
         if self.options.spectrum:
             spectrum = Variable.number("Lyapunov exponents")
-            found["spectrum"] = spectrum._replace(dims=("exponent",), shape=(self.count,))
+            found["spectrum"] = spectrum._replace(dims=("exponent",), shape=(self._reported,))
             found["kaplan_yorke"] = Variable.number("Kaplan-Yorke dimension")
         return found
 
     def coordinates(self) -> dict[str, np.ndarray]:
-        return {"exponent": np.arange(self.count)} if self.options.spectrum else {}
+        return {"exponent": np.arange(self._reported)} if self.options.spectrum else {}
 
     def extra_states(self) -> int:
         return self.count
@@ -143,7 +158,8 @@ class Exponents(Measure[Growth]):
         def in_every_cell(value: np.ndarray) -> PerCell:
             return np.broadcast_to(value[..., None], (*value.shape, state[0].shape[-1]))
 
-        basis = jax.tree.map(in_every_cell, tangents.first_basis(self.system, self.count))
+        first = tangents.first_basis(replace(self.system, inputs=self.inputs), self.count)
+        basis = jax.tree.map(in_every_cell, first)
         each, one = in_every_cell(np.zeros(self.count)), in_every_cell(np.zeros(()))
         return Growth(
             basis,
@@ -162,7 +178,7 @@ class Exponents(Measure[Growth]):
             return {}
         zeros, never = np.zeros(totals.total.shape), np.zeros(totals.segment.shape, bool)
         first = Stretching(totals.basis, growth=zeros, collapses=zeros, lost=never)
-        return {_tangents(round): first} | self.turn_accumulators(totals)
+        return {self._tangents(round): first} | _switch_counts(totals)
 
     def fold_every(self, round: Round) -> int:
         if not self.count:
@@ -172,7 +188,7 @@ class Exponents(Measure[Growth]):
     def merged(self, totals: Growth, carried: Carried, state: States, round: Round) -> Growth:
         if not self.count:
             return totals
-        vectors = carried[_tangents(round)]
+        vectors = carried[self._tangents(round)]
         totals = totals._replace(basis=vectors.basis)
         totals = when(round.to_go <= 0, partial(_with_growth, totals, vectors, carried), totals)
         first_half = partial(totals._replace, first_half=totals.total[0].copy())
@@ -191,7 +207,7 @@ class Exponents(Measure[Growth]):
             first_half=totals.total[0],
         )
 
-    def are_accurate(self, totals: Growth) -> Mask:
+    def are_accurate(self, totals: Growth, step_time: PerCell | float) -> Mask:
         """Per exponent, largest first: is it known to within `accuracy`?
 
         That must cover 1.5 standard errors, one e-folding, and the change since halfway, which
@@ -202,7 +218,7 @@ class Exponents(Measure[Growth]):
         scatter = np.diff(totals.history, axis=0, prepend=0).std(0, ddof=1) * np.sqrt(SEGMENTS)
         change = abs(totals.total - 2 * totals.history[SEGMENTS // 2 - 1])
         doubt = np.maximum(np.maximum(1.5 * scatter, change), 1)
-        duration = self.options.steps * self.system.step_time
+        duration = self.options.steps * step_time
         collapsed = totals.collapses > 2
         order = np.argsort(np.where(collapsed, np.inf, -totals.total), axis=0)
         return np.take_along_axis(collapsed | (doubt / duration <= self.options.accuracy), order, 0)
@@ -210,7 +226,7 @@ class Exponents(Measure[Growth]):
     def doubts(self, carried: Carried, state: States, round: Round) -> Mask | None:
         if not self.count or round.care == GUARDED:
             return None
-        vectors = carried[_tangents(round)]
+        vectors = carried[self._tangents(round)]
         if round.care + 1 < GUARDED:
             return vectors.lost
         return ~numpy_for(state).isfinite(vectors.growth).all(0)
@@ -220,9 +236,7 @@ class Exponents(Measure[Growth]):
 
     def turn_accumulators(self, totals: Growth) -> Carried:
         """No tangents: a cycle comes with its multipliers."""
-        if not (self.count and totals.switchings):
-            return {}
-        return {CountSwitchings(): trees.zeros_like(totals.switchings)}
+        return _switch_counts(totals) if self.count else {}
 
     def is_known_from(self, cycle: Cycle) -> Mask:
         return ~np.isnan(cycle.exponents[: self.count]).any(0)
@@ -231,32 +245,34 @@ class Exponents(Measure[Growth]):
         switchings = cycle.over_turn.get(CountSwitchings(), totals.switchings)
         return totals._replace(of_cycle=cycle.exponents, switchings=switchings)
 
-    def estimate(self, totals: Growth, dimension: PerCell) -> Estimate:
+    def estimate(self, totals: Growth, dimension: PerCell, step_time: PerCell | float) -> Estimate:
         """NaN where tangents have missed the jumps at a flow's switches."""
-        found = self._estimate(totals, dimension)
+        found = self._estimate(totals, dimension, step_time)
         if totals.switchings is None:
             return found
         unknown = totals.switchings.failed > MOST_FAILURES * totals.switchings.crossed
         return Estimate(*(np.where(unknown, np.nan, part) for part in found))
 
-    def _estimate(self, totals: Growth, dimension: PerCell) -> Estimate:
+    def _estimate(self, totals: Growth, dimension: PerCell, step_time: PerCell | float) -> Estimate:
         """From the cycle's multipliers where there are any, and otherwise from the tangents."""
         if totals.of_cycle is None:
-            return self._from_tangents(totals, dimension)
+            return self._from_tangents(totals, dimension, step_time)
         if not (missing := np.isnan(totals.of_cycle)).any():
             return Estimate(totals.of_cycle, np.zeros(len(totals.segment)))
-        found = self._from_tangents(totals, dimension)
+        found = self._from_tangents(totals, dimension, step_time)
         return Estimate(
             np.where(missing, found.exponents, totals.of_cycle),
             np.where(missing[0], found.error, 0),
         )
 
-    def _from_tangents(self, totals: Growth, dimension: PerCell) -> Estimate:
+    def _from_tangents(
+        self, totals: Growth, dimension: PerCell, step_time: PerCell | float
+    ) -> Estimate:
         """With growth g_i in segment i of length n_i, over N steps and k segments:
 
         exponent = sum(g_i) / N,  error^2 = sum(n_i (g_i / n_i - exponent)^2) / ((k - 1) N).
         """
-        steps, step_time = self.options.steps, self.system.step_time
+        steps = self.options.steps
         if not self.count:
             return Estimate(np.full((1, len(totals.segment)), np.nan), totals.segment + np.nan)
         # A zero derivative met once or twice is an accident of the start; more often, the orbit's.
@@ -270,9 +286,9 @@ class Exponents(Measure[Growth]):
 
     def report(self, totals: Growth, verdict: Verdict) -> ByName:
         extinct = verdict.regime == Regime.EXTINCT
-        if not self.count or extinct.all():
+        if not self.count or extinct.all() or self.options.exponents_of and not self.is_conditional:
             return {}
-        exponents, error = self.estimate(totals, verdict.dimension)
+        exponents, error = self.estimate(totals, verdict.dimension, verdict.step_time)
         exponents = np.where(extinct, np.nan, exponents)
         found = {"lyapunov": exponents[0], "lyapunov_error": np.where(extinct, np.nan, error)}
         if self.options.spectrum:
@@ -281,9 +297,9 @@ class Exponents(Measure[Growth]):
 
     def _dimension(self, exponents: PerCell, verdict: Verdict) -> PerCell:
         """That of points and cycles is known. On a torus, growth like a power of time is none."""
-        steps, is_flow = self.options.steps, self.system.model.is_flow
+        steps, is_flow = self.options.steps, self.system.is_autonomous_flow
         on_torus = verdict.regime == Regime.QUASIPERIODIC
-        unresolved = on_torus * 2 * np.log(steps) / (steps * self.system.step_time)
+        unresolved = on_torus * 2 * np.log(steps) / (steps * verdict.step_time)
         exponents = np.where(abs(exponents) <= np.maximum(unresolved, self.tolerance), 0, exponents)
         known = {Regime.FIXED_POINT: 0, Regime.PERIODIC: int(is_flow), Regime.UNDECIDED: np.nan}
         return np.select(
@@ -292,9 +308,12 @@ class Exponents(Measure[Growth]):
             kaplan_yorke(exponents, self.system.size),
         )
 
+    def _tangents(self, round: Round) -> Tangents:
+        return Tangents(round.care == GUARDED, self.inputs)
 
-def _tangents(round: Round) -> Tangents:
-    return Tangents(guarded=round.care == GUARDED)
+
+def _switch_counts(totals: Growth) -> Carried:
+    return {CountSwitchings(): trees.zeros_like(totals.switchings)} if totals.switchings else {}
 
 
 def _with_growth(totals: Growth, vectors: Stretching, carried: Carried) -> Growth:

@@ -86,8 +86,9 @@ class Extinction(Measure[ByName]):
         return reduce(or_, died)
 
     def has_ended(self, streaks: ByName) -> Mask | bool:
-        """The whole state is populations, and a step has taken zero to zero."""
-        if len(streaks) < len(self.system.names):
+        """The whole state is populations, and a step that never varies has taken zero to zero."""
+        system = self.system
+        if len(streaks) < len(system.names) or system.has_time or system.is_noisy:
             return False
         return reduce(and_, (trees.at_every_site(n >= HELD) for n in streaks.values()))
 
@@ -109,7 +110,7 @@ class Extinction(Measure[ByName]):
         found = {}
         for name, streak in streaks.items():
             steps = trees.per_site(streak).min(0)
-            time = (self.options.total_steps - steps + 1) * self.system.step_time
+            time = (self.options.total_steps - steps + 1) * verdict.step_time
             found[f"extinct_{name}"] = steps > 0
             found[f"extinction_time_{name}"] = np.where(steps > 0, time, np.nan)
         return found

@@ -44,7 +44,7 @@ class Cells(NamedTuple):
     """Cells in flight. No array of theirs is changed in place."""
 
     position: PerCell  # in the grid, flat
-    params: ByName
+    params: ByName  # with the clock, which keeps up with the state
     state: States
     totals: dict[str, Any]  # by measure
 
@@ -88,6 +88,7 @@ class Cycle(NamedTuple):
     over_turn: Carried  # what the measures' `turn_accumulators` gathered in one turn
     over_extra: Carried  # and in the extra steps, at the phases where they will fall
     steps_left: int  # in the run, measured or not
+    step_time: PerCell | float
     exponents: PerCell  # from the multipliers, descending; NaN where they give none
     repeats: Mask  # the state comes back to within rounding, and is not merely near the cycle
 
@@ -96,6 +97,8 @@ class Verdict(NamedTuple):
     regime: PerCell
     period: PerCell  # in steps, or for a flow in time; 0 if there is none
     dimension: PerCell  # of the state space, less the populations that are held at zero
+    step_time: PerCell | float
+    state: States  # the last
 
 
 @dataclass(frozen=True)

@@ -4,16 +4,20 @@ from jaxdyn.plot.choice import draw
 from jaxdyn.plot.diagrams import bifurcation
 from jaxdyn.plot.equilibria import fixed_points, jury, stability
 from jaxdyn.plot.maps import basins, escape_time, lyapunov, mean, period, variable
+from jaxdyn.plot.margins import dependence
 from jaxdyn.plot.orbits import attractor, cobweb, phase_portrait, space_time, time_series
 from jaxdyn.plot.regime_map import regimes, survivors
+from jaxdyn.plot.risk import extinction_risk
 
 __all__ = [
     "attractor",
     "basins",
     "bifurcation",
     "cobweb",
+    "dependence",
     "draw",
     "escape_time",
+    "extinction_risk",
     "fixed_points",
     "jury",
     "lyapunov",

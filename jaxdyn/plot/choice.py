@@ -6,7 +6,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxdyn.errors import unknown
-from jaxdyn.plot import diagrams, equilibria, maps, orbits, regime_map
+from jaxdyn.plot import diagrams, equilibria, maps, orbits, regime_map, risk
+from jaxdyn.plot.margins import dependence
 
 _OF_SWEEPS = {
     "regimes": regime_map.regimes,
@@ -14,6 +15,8 @@ _OF_SWEEPS = {
     "lyapunov": maps.lyapunov,
     "period": maps.period,
     "escape-time": maps.escape_time,
+    "extinction-risk": risk.extinction_risk,
+    "dependence": dependence,
 }
 PICTURES: dict[str, dict[str, Callable[..., Axes]]] = {
     "sweep": {**_OF_SWEEPS},
@@ -37,7 +40,17 @@ def draw(result: xr.Dataset, show: str | None = None, ax: Axes | None = None) ->
     pictures = PICTURES[analysis]
     if show is None and analysis == "orbit":
         show = orbits.best_picture(result)
+    has_points = "points" in result.attrs and "point" in result.dims
+    if show is None and analysis == "sweep":
+        is_at_risk = (
+            "replicates" in result.attrs
+            and "replicate" in result.dims
+            and result.attrs["populations"]
+        )
+        show = "dependence" if has_points else "extinction-risk" if is_at_risk else None
     show = show or next(iter(pictures))
+    if has_points and show in ("lyapunov", "period"):
+        return dependence(result, ax, variable=show)
     if (name := show.replace("_", "-")) in pictures:
         return pictures[name](result, ax)
     variables = list(map(str, result.data_vars)) if "regime" in result else []
@@ -45,4 +58,6 @@ def draw(result: xr.Dataset, show: str | None = None, ax: Axes | None = None) ->
         raise unknown("picture", show, [*pictures, *variables])
     if analysis == "bifurcation" and show in result.attrs["state"].split():
         return diagrams.bifurcation(result, ax, variables=[show])
+    if has_points:
+        return dependence(result, ax, variable=show)
     return maps.variable(result, show, ax)

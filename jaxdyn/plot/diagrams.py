@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jaxdyn.plot import density, maps
+from jaxdyn.plot.angles import in_its_window, turn_of
 from jaxdyn.plot.grids import edges, evenly_spaced, label_axis
 from jaxdyn.plot.style import LINE_COLOURS, in_words, literal, panels, require, state_names, title
 
@@ -21,13 +22,15 @@ def bifurcation(
     """
     require(result, "regime", "jd.bifurcation")
     names = state_names(result, variables or result.attrs["state"].split()[:1], "jd.bifurcation")
-    (parameter,) = result.attrs["vary"].split()
+    parameter, *_ = result.attrs["vary"].split()  # and perhaps replicates
     result = result.sortby(parameter) if (np.diff(result[parameter]) < 0).any() else result
     rows = 2 if result.attrs["exponents"] else 1
     top, *below = panels(ax, rows, 1, (9, 4 + rows), sharex=True, height_ratios=[3, 1][:rows])
 
     values = result[parameter].values
-    points = [result[name].values.reshape(len(values), -1) for name in names]
+    points = [
+        in_its_window(result[x].values, turn_of(result, x)).reshape(len(values), -1) for x in names
+    ]
     limits, (columns, height) = density.span(*points), density.pixels(top)
     # Whole values go to each column, or columns that held more of them would show as stripes.
     group = -(-len(values) // columns)
@@ -43,8 +46,12 @@ def bifurcation(
             top.imshow(image, origin="lower", aspect="auto", extent=(borders[0], right, *limits))
         else:
             top.pcolormesh(borders, np.linspace(*limits, height + 1), image, rasterized=True)
-    kind = "local maxima of " if result.attrs["model_kind"] == "flow" else ""
-    top.set(ylabel=literal(kind + ", ".join(names)), title=title(result), ylim=limits)
+    label = ", ".join(names)
+    if result.attrs.get("forcing") == "periodic":
+        label += ", once a period"
+    elif result.attrs["model_kind"] == "flow" and "seed" not in result.attrs:
+        label = f"local maxima of {label}"
+    top.set(ylabel=literal(label), title=title(result), ylim=limits)
     label_axis(top, "x", result[parameter])
     if len(names) > 1:
         keys = zip(names, LINE_COLOURS, strict=False)

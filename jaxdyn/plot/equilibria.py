@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jaxdyn.errors import InputError, unknown
+from jaxdyn.plot.angles import broken, turn_of
 from jaxdyn.plot.grids import grid_dims, label_axis, paint_classes, swatch, thinned
 from jaxdyn.plot.style import (
     LINE_COLOURS,
@@ -179,11 +180,11 @@ def _branch_diagram(result: xr.Dataset, ax: Axes | None, variable: str | None) -
     for number, colour in zip(result["branch"].values, cycle(LINE_COLOURS)):
         one = result.sel(branch=number)
         height = one[name].mean([dim for dim in one[name].dims if dim != along.name]).values
-        ax.plot(along, height, "--", color=colour, linewidth=1)
         solid = np.where(one["stable"].values.ravel(), height, np.nan)
-        keys += ax.plot(
-            along, solid, color=colour, linewidth=2.5, label=literal(one["label"].item())
-        )
+        lines = [np.reshape(x, (1, -1)) for x in (along.values, height, solid)]
+        (x,), (dashed,), (solid,) = broken(lines, [0, turn_of(result, name), 0])
+        ax.plot(x, dashed, "--", color=colour, linewidth=1)
+        keys += ax.plot(x, solid, color=colour, linewidth=2.5, label=literal(one["label"].item()))
         meanings = one["boundary"].attrs["flag_meanings"].split()
         for cell in np.flatnonzero(codes := one["boundary"].values.ravel()):
             words, shade, marker = _BOUNDARIES[meanings[codes[cell]]]

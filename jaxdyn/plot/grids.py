@@ -14,15 +14,18 @@ from jaxdyn.plot.style import legend_beside, literal, panels
 
 MOST_PIXELS = 2000  # per axis; a finer grid is sampled, and only the sample is read from disk
 MOST_SLICES = 5
+MOST_AVERAGED = 256  # replicates
 
 
 def grid_dims(result: xr.Dataset) -> list[str]:
     return [dim for dim in result.attrs["vary"].split() if result.sizes.get(dim, 0) > 1]
 
 
-def thinned(result: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
+def thinned(result: xr.Dataset, names: Sequence[str], all_replicates: bool = False) -> xr.Dataset:
     """Just these variables, at no more cells than can be seen, in memory and in rising order."""
-    dims = grid_dims(result)
+    dims, whole = grid_dims(result), {}
+    if all_replicates and _averages_replicates(result):
+        dims, whole = dims[:-1], {"replicate": slice(MOST_AVERAGED)}
     if len(dims) > 3:
         raise InputError(
             f"a picture has room for three axes, not {len(dims)}; "
@@ -35,8 +38,18 @@ def thinned(result: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
         picks[dim] = np.unique(
             np.linspace(0, result.sizes[dim] - 1, MOST_SLICES).round().astype(int)
         )
-    small = result[list(names)].isel(picks).compute()
+    small = result[list(names)].isel(picks | whole).compute()
     return small.sortby(dims).transpose(*dims, ...) if dims else small
+
+
+def over_replicates(field: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
+    """The mean of those that have a value."""
+    return field.mean("replicate", keep_attrs=True) if _averages_replicates(result) else field
+
+
+def _averages_replicates(result: xr.Dataset) -> bool:
+    """Not if they are all that there is to draw."""
+    return "replicates" in result.attrs and "replicate" in grid_dims(result)[1:]
 
 
 def scale_of(values: np.ndarray) -> str:

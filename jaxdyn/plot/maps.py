@@ -10,7 +10,15 @@ from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from jaxdyn.errors import InputError, unknown
-from jaxdyn.plot.grids import grid_dims, label_axis, paint, paint_classes, swatch, thinned
+from jaxdyn.plot.grids import (
+    grid_dims,
+    label_axis,
+    over_replicates,
+    paint,
+    paint_classes,
+    swatch,
+    thinned,
+)
 from jaxdyn.plot.style import LINE_COLOURS, in_words, literal, new_axes, require, title
 from jaxdyn.regimes import Regime
 
@@ -32,7 +40,7 @@ def lyapunov(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     require(result, "lyapunov", "jd.sweep")
     if not result.attrs["exponents"]:
         raise InputError("this sweep was run without exponents; run it again with them on")
-    field = thinned(result, ["lyapunov"])["lyapunov"]
+    field = over_replicates(thinned(result, ["lyapunov"], all_replicates=True)["lyapunov"], result)
     finite = np.append(field.values[np.isfinite(field.values)], 0)
     # Exponents have the model's unit of time, so only they can say what is small.
     small = 0.01 * np.quantile(abs(finite), 0.95) or result.attrs["tolerance"]
@@ -40,20 +48,20 @@ def lyapunov(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         # Superstable points plunge without limit, so they may not set the scale.
         low, high = 1.3 * np.quantile(finite, 0.02), finite.max()
         margin = 0.05 * (high - low) + small
-        ax = _show(result, field.clip(10 * low - 100 * small), ax, "")
+        ax = show_field(result, field.clip(10 * low - 100 * small), ax, "")
         ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)
         ax.set_ylim(max(low, finite.min()) - margin, high + margin)
         return ax
     low, high = min(np.quantile(finite, 0.05), -small), max(finite.max(), 5 * small)
     options: Any = {"cmap": "RdBu_r", "norm": TwoSlopeNorm(0, low, high), "extend": "min"}
-    return _show(result, field.clip(2 * low), ax, "extinct or diverged", **options)
+    return show_field(result, field.clip(2 * low), ax, "extinct or diverged", **options)
 
 
 def period(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """The period, on a logarithmic scale."""
     require(result, "period", "jd.sweep")
     field = thinned(result, ["period"])["period"]
-    return _show(result, field.where(field > 0), ax, "no period", logarithmic=True, line=False)
+    return show_field(result, field.where(field > 0), ax, "no period", logarithmic=True, line=False)
 
 
 def mean(result: xr.Dataset, name: str, ax: Axes | None = None) -> Axes:
@@ -67,17 +75,18 @@ def mean(result: xr.Dataset, name: str, ax: Axes | None = None) -> Axes:
 
 
 def variable(result: xr.Dataset, name: str, ax: Axes | None = None) -> Axes:
-    """Any variable of a sweep. That of a lattice is averaged over its sites."""
+    """Any variable of a sweep, averaged over any replicates, and over a lattice's sites."""
     require(result, name, "jd.sweep")
-    small = thinned(result, list(dict.fromkeys([name, "regime"])))
+    small = thinned(result, list(dict.fromkeys([name, "regime"])), all_replicates=True)
     field = small[name].astype(float).where(small["regime"] != Regime.PENDING)
     if name.startswith(("mean_", "min_", "max_", "std_")):
         field = field.where(small["regime"] != Regime.EXTINCT)
+    field = over_replicates(field, result)
     extra = [dim for dim in field.dims if dim not in grid_dims(result)]
-    if len(extra) == 1 == len(grid_dims(result)) and name == "spectrum":
-        return _show(result, field.where(np.isfinite(field)), ax, "", curves=True)
+    if len(extra) == 1 and field.ndim == 2 and name == "spectrum":
+        return show_field(result, field.where(np.isfinite(field)), ax, "", curves=True)
     field = field.mean(extra).assign_attrs(small[name].attrs) if extra else field
-    return _show(result, field, ax, "no value")
+    return show_field(result, field, ax, "no value")
 
 
 def escape_time(
@@ -97,7 +106,7 @@ def escape_time(
     field.attrs["long_name"] = (
         f"{unit} at which {' and '.join(in_words(result, x) for x in chosen)} died out"
     )
-    return _show(result, field, ax, "survives", logarithmic=True, cmap="magma")
+    return show_field(result, field, ax, "survives", logarithmic=True, cmap="magma")
 
 
 def basins(result: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -117,7 +126,7 @@ def basins(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     return paint_classes(codes, classes, ax, title(result))[0]
 
 
-def _show(
+def show_field(
     result: xr.Dataset,
     field: xr.DataArray,
     ax: Axes | None,

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 
 from jaxdyn.errors import InputError
 from jaxdyn.plot import density
+from jaxdyn.plot.angles import broken, in_its_window, turn_of
 from jaxdyn.plot.equilibria import mark_points
 from jaxdyn.plot.style import (
     LINE_COLOURS,
@@ -26,6 +27,7 @@ from jaxdyn.plot.style import (
 
 Names = Sequence[str] | str | None
 _MOST_DRAWN = 200_000  # points drawn one by one
+_MOST_IN_A_LINE = 20_000
 
 
 def best_picture(result: xr.Dataset) -> str:
@@ -44,8 +46,12 @@ def time_series(result: xr.Dataset, ax: Axes | None = None, *, variables: Names 
         {"marker": ".", "markersize": 4} if clock.size <= 200 and clock.name == "step" else {}
     )
     for name, colour in zip(names, cycle(LINE_COLOURS)):
-        times, series = _envelope(clock.values, _series(result, name))
-        ax.plot(times, series.T, color=colour, linewidth=1, **dots)[0].set_label(
+        times, series = _envelope(
+            clock.values.reshape(-1, result.sizes["step"]), _series(result, name)
+        )
+        if result.attrs["model_kind"] == "flow" and result.sizes["step"] <= _MOST_IN_A_LINE:
+            times, series = broken([times, series], [0, turn_of(result, name)])
+        ax.plot(times.T, series.T, color=colour, linewidth=1, **dots)[0].set_label(
             literal(in_words(result, name))
         )
     ax.set(xlabel=clock.name, title=title(result))
@@ -68,7 +74,9 @@ def attractor(result: xr.Dataset, ax: Axes | None = None, *, variables: Names = 
     )
     colour, size = LINE_COLOURS[0], paths[0].size
     if result.attrs["model_kind"] == "flow" and size <= _MOST_DRAWN:
-        for path in zip(*paths, strict=True):
+        for path in zip(
+            *broken(paths, [turn_of(result, x.removeprefix("next ")) for x in names]), strict=True
+        ):
             ax.plot(*path, color=colour, linewidth=0.8 if size < 20_000 else 0.2)
     elif len(names) == 3:
         points = [path.ravel()[:: size // _MOST_DRAWN + 1] for path in paths]
@@ -99,12 +107,17 @@ def cobweb(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """The staircase between a 1-D map's curve and the diagonal, for up to 1000 steps."""
     name = state_names(result, None, "jd.orbit")[0]
     if "graph_x" not in result.attrs:
-        raise InputError("a cobweb needs one orbit of a map with one variable; try an attractor")
+        raise InputError(
+            "a cobweb needs one orbit of a map with one variable, and no `t` or noise; "
+            "try an attractor"
+        )
     ax, x, y = new_axes(ax, (5.5, 5.5)), result.attrs["graph_x"], result.attrs["graph_y"]
-    corners = np.repeat(_series(result, name)[0, :1001], 2)
+    corners = np.repeat(result[name].values.ravel()[:1001], 2)
+    corners = np.where(abs(corners) < 1e30, corners, np.nan)
+    (curve_x,), (curve_y,) = broken([x[None], y[None]], [0, turn_of(result, name)])
     ax.plot(x, x, color="0.5", linewidth=0.8)
     ax.plot(corners[:-1], corners[1:], color=LINE_COLOURS[1], linewidth=0.6)
-    ax.plot(x, y, color=LINE_COLOURS[0], linewidth=2)
+    ax.plot(curve_x, curve_y, color=LINE_COLOURS[0], linewidth=2)
     ax.plot(corners[0], corners[0], "o", color=LINE_COLOURS[1])
     limits = (x[0], x[-1])
     ax.set(xlabel=literal(name), ylabel=literal(f"next {name}"), title=title(result))
@@ -159,8 +172,12 @@ def phase_portrait(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         keys.append(Line2D([], [], color=colour, label=literal(f"{name} nullcline")))
     if "orbit" in result.dims:
         paths = [result[f"orbit_{name}"].values for name in names]
-        style = "-" if result.attrs["model_kind"] == "flow" else "."
-        ax.plot(paths[0].T, paths[1].T, style, color="black", linewidth=1, markersize=2)
+        is_continuous = result.attrs["model_kind"] == "flow" and "forcing" not in result.attrs
+        lines, style = (
+            broken(paths, [turn_of(result, x) for x in names]),
+            "-" if is_continuous else ".",
+        )
+        ax.plot(lines[0].T, lines[1].T, style, color="black", linewidth=1, markersize=2)
         keys += ax.plot(
             paths[0][:, 0], paths[1][:, 0], "k>", markersize=5, label="start of an orbit"
         )
@@ -178,7 +195,9 @@ def _clock(result: xr.Dataset) -> xr.DataArray:
 
 def _series(result: xr.Dataset, name: str) -> np.ndarray:
     """Shape (orbits, steps), with NaN where an orbit has run off to infinity."""
-    steps, variable = _clock(result).size, result[name]
+    require(result, "step", "jd.orbit")
+    steps, variable = result.sizes["step"], result[name]
+    variable = variable.copy(data=in_its_window(variable.values, turn_of(result, name)))
     sites = variable.dims[variable.dims.index("step") + 1 :]
     values = (variable.mean(sites) if sites else variable).values.reshape(-1, steps)
     return values if (abs(values) < 1e30).all() else np.where(abs(values) < 1e30, values, np.nan)
@@ -186,8 +205,8 @@ def _series(result: xr.Dataset, name: str) -> np.ndarray:
 
 def _envelope(times: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A series too long to draw, as the low and high of each short stretch."""
-    if len(times) <= 20_000:
+    if (steps := times.shape[1]) <= _MOST_IN_A_LINE:
         return times, series
-    firsts = np.arange(0, len(times), len(times) // 4000)
+    firsts = np.arange(0, steps, steps // 4000)
     ends = np.stack([f.reduceat(series, firsts, axis=1) for f in (np.fmin, np.fmax)], axis=-1)
-    return np.repeat(times[firsts], 2), ends.reshape(len(series), -1)
+    return np.repeat(times[:, firsts], 2, axis=1), ends.reshape(len(series), -1)

@@ -10,6 +10,8 @@ from jaxdyn.plot.grids import paint_classes, thinned
 from jaxdyn.plot.style import in_words, require, title
 from jaxdyn.regimes import REGIME_NAMES, Regime
 
+Classes = dict[int, tuple[str, str]]
+
 # Hue says who survives, and lightness says the regime, so neither relies on red against green.
 # Periodic is darkest, to make Arnold tongues stand out from the quasiperiodic sea around them.
 LIVING = (
@@ -18,13 +20,14 @@ LIVING = (
     Regime.APERIODIC,
     Regime.CHAOTIC,
     Regime.PERIODIC,
+    Regime.NOISY,
 )
 
 HUES = {
-    "all": ("#FBE283", "#F2AC29", "#DD7E22", "#C8461B", "#5E1A05"),
-    "last lost": ("#B4D8F8", "#6AAEF0", "#4A8BE0", "#2766CF", "#132B78"),
-    "first lost": ("#8E8E8E", "#BDBDBD", "#757575", "#5C5C5C", "#333333"),
-    "other": ("#D9B3E6", "#B57EDC", "#9A55C0", "#7B3294", "#4A1259"),
+    "all": ("#FBE283", "#F2AC29", "#DD7E22", "#C8461B", "#5E1A05", "#F7CB5C"),
+    "last lost": ("#B4D8F8", "#6AAEF0", "#4A8BE0", "#2766CF", "#132B78", "#8FC3F4"),
+    "first lost": ("#8E8E8E", "#BDBDBD", "#757575", "#5C5C5C", "#333333", "#A5A5A5"),
+    "other": ("#D9B3E6", "#B57EDC", "#9A55C0", "#7B3294", "#4A1259", "#C798E1"),
 }
 UNDECIDED = len(Regime) * len(HUES)  # one class, whoever survives
 SURVIVOR_COLOURS = ("#E8C05A", "#8FC3F4", "#A5A5A5", "#C798E1")
@@ -37,6 +40,14 @@ LIFELESS = {
 
 def regimes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Who survives, and how they behave. A colour means the same in every plot."""
+    require(result, "regime", "jd.sweep")
+    return paint_classes(
+        *regime_classes(thinned(result, outcome_names(result))), ax, title(result)
+    )[0]
+
+
+def regime_classes(result: xr.Dataset) -> tuple[xr.DataArray, Classes]:
+    """Each cell's class, and each class's words and colour."""
     regime, group, who = _outcomes(result)
     classes = {}
     for number, (names, shades) in enumerate(zip(who, HUES.values(), strict=True)):
@@ -45,24 +56,28 @@ def regimes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
             classes[len(Regime) * number + kind] = (f"{names}: {words}".lstrip(": "), colour)
     classes[UNDECIDED] = ("undecided", "#E6007E")
     codes = np.where(regime == Regime.UNDECIDED, UNDECIDED, len(Regime) * group + regime.values)
-    return _painted(result, regime, codes, classes, ax)
+    return _with_lifeless(regime, codes, classes)
 
 
 def survivors(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Who survives, whatever they do."""
-    regime, group, who = _outcomes(result)
+    require(result, "regime", "jd.sweep")
+    regime, group, who = _outcomes(thinned(result, outcome_names(result)))
     keys = enumerate(zip(who, SURVIVOR_COLOURS, strict=True), len(Regime))
     classes = {code: (names or "survives", colour) for code, (names, colour) in keys}
-    return _painted(result, regime, len(Regime) + group, classes, ax)
+    return paint_classes(*_with_lifeless(regime, len(Regime) + group, classes), ax, title(result))[
+        0
+    ]
+
+
+def outcome_names(result: xr.Dataset) -> list[str]:
+    return ["regime", *(f"extinct_{name}" for name in result.attrs["populations"].split())]
 
 
 def _outcomes(result: xr.Dataset) -> tuple[xr.DataArray, np.ndarray, list[str]]:
     """Each cell's regime and group of survivors, and each group in words, in the order of HUES."""
-    require(result, "regime", "jd.sweep")
-    populations = result.attrs["populations"].split()
-    small = thinned(result, ["regime", *(f"extinct_{name}" for name in populations)])
-    regime = small["regime"]
-    dead = np.array([small[f"extinct_{name}"].values for name in populations], bool)
+    populations, regime = result.attrs["populations"].split(), result["regime"]
+    dead = np.array([result[f"extinct_{name}"].values for name in populations], bool)
     dead = dead.reshape(len(populations), *regime.shape)
     lost = dead.sum(0)
     group = np.zeros(regime.shape, int)
@@ -78,16 +93,12 @@ def _outcomes(result: xr.Dataset) -> tuple[xr.DataArray, np.ndarray, list[str]]:
     return regime, group, who
 
 
-def _painted(
-    result: xr.Dataset,
-    regime: xr.DataArray,
-    codes: np.ndarray,
-    classes: dict[int, tuple[str, str]],
-    ax: Axes | None,
-) -> Axes:
+def _with_lifeless(
+    regime: xr.DataArray, codes: np.ndarray, classes: Classes
+) -> tuple[xr.DataArray, Classes]:
     lifeless = {int(kind): entry for kind, entry in LIFELESS.items()}
     field = regime.copy(data=np.where(regime > Regime.EXTINCT, codes, regime))
-    return paint_classes(field, classes | lifeless, ax, title(result))[0]
+    return field, classes | lifeless
 
 
 def _other_survivors(populations: list[str], dead: np.ndarray) -> str:

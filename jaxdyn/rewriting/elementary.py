@@ -6,6 +6,7 @@ Each returns its value, and whether the argument lay outside the range where tha
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +27,9 @@ _COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(1, 9)]
 _EXPONENTIAL = [1 / math.factorial(n) for n in range(2, 14)]
 _ARTANH = [2 / (2 * n + 1) for n in range(1, 12)]
 _ARCTAN = [(-1) ** n / (2 * n + 1) for n in range(1, 12)]
+
+_ERF_SHIFT, _ERF_DEGREE = 3, 37
+_ERF_RANGE = (36.1 + _ERF_SHIFT) ** -0.5, _ERF_SHIFT**-0.5  # the last float below 1 has w = 36.04
 
 
 def _pieces(number: Fraction, count: int) -> list[float]:
@@ -174,6 +178,32 @@ def arctan(x: Array) -> Answer:
     return arctan2(x, jnp.ones_like(x))
 
 
+def inverse_erf(x: Array) -> Answer:
+    """What makes a normal draw of a uniform one. Over x, it is smooth in w = -ln(1 - x^2)."""
+    head, rest = _logarithm((1 - x) * (1 + x))
+    root = jnp.sqrt(_ERF_SHIFT - (head + rest))
+    low, high = _ERF_RANGE
+    place = 2 / (high - low) / root - (high + low) / (high - low)
+    found = x * root * _polynomial(_inverse_erf_series(), place)
+    return jnp.where(abs(x) < 1, found, jnp.where(abs(x) == 1, x * np.inf, np.nan)), False
+
+
+@cache
+def _inverse_erf_series() -> list[float]:
+    """r erfinv(x) / x, for r = 1 / sqrt(w + shift), fitted at Chebyshev's points."""
+    from scipy.special import erfcinv, erfinv
+
+    def exact(place: np.ndarray) -> np.ndarray:
+        r = np.interp(place, (-1, 1), _ERF_RANGE)
+        w = 1 / r**2 - _ERF_SHIFT
+        x = np.sqrt(-np.expm1(-w))
+        return np.asarray(r * np.where(x < 0.5, erfinv(x), erfcinv(np.exp(-w) / (1 + x))) / x)
+
+    places = np.polynomial.chebyshev.chebpts1(400)
+    series = np.polynomial.chebyshev.chebfit(places, exact(places), _ERF_DEGREE)
+    return list(np.polynomial.chebyshev.cheb2poly(series).tolist())
+
+
 BY_PRIMITIVE: dict[str, Callable[..., Answer]] = {
     "sin": sin,
     "cos": cos,
@@ -182,4 +212,5 @@ BY_PRIMITIVE: dict[str, Callable[..., Answer]] = {
     "pow": power,
     "atan": arctan,
     "atan2": arctan2,
+    "erf_inv": inverse_erf,
 }

@@ -78,8 +78,12 @@ class Lanes:
                 lifted[result] = operation.primitive.bind(*operands, **operation.options)
             if operation.primitive.name in _COSTLY and result.dtype.kind == "f":
                 lifted[result] = lax.neg(lax.neg(lifted[result]))
-        zeros = [np.array(-0.0).astype(x.dtype) for x in kept]
-        return lax.reduce([lifted[x] for x in kept], zeros, _added, (0,))
+        # XLA lets one reduction have only one kind of float.
+        floats = {x: x.dtype for x in kept if jnp.issubdtype(x.dtype, np.floating)}
+        widest = max(floats.values(), key=lambda dtype: dtype.itemsize, default=None)
+        terms = [lifted[x].astype(widest) if x in floats else lifted[x] for x in kept]
+        sums = lax.reduce(terms, [np.array(-0.0).astype(x.dtype) for x in terms], _added, (0,))
+        return [total.astype(x.dtype) for total, x in zip(sums, kept, strict=True)]
 
     def _results(self, operation: Operation) -> Sequence[Array]:
         primitive, operands = operation.primitive, operation.operands

@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal, Primitive
 
 from jaxdyn.arrays import Shape
-from jaxdyn.rewriting import elementary, movements
+from jaxdyn.rewriting import draws, elementary, movements
 from jaxdyn.rewriting.graph import APART, ELEMENTWISE, TOGETHER, Graph, Node
 
 Value = Node | np.ndarray  # whole, or an array with a scalar node at each site
@@ -41,6 +41,7 @@ _COMBINING = {
     "and": lax.and_p,
     "or": lax.or_p,
 }
+_FROM_KEYS = ("random_bits", "random_split", "random_fold_in")
 _WHOLE_POWERS = {n: partial(lax.integer_pow, y=n) for n in range(-4, 5)}
 MOST_OPERATIONS = 1000
 _LARGEST_APART = 64  # sites
@@ -126,6 +127,11 @@ class Translation:
             return [self.inlined(lax.select_n, operands[0], *each)[0] for each in cases]
         if (cheaper := self._cheaper(name, operands)) is not None:
             return [cheaper]
+        if (drawn := self._drawn(name, options, operands)) is not None:
+            return [drawn]
+        if name in movements.MOVEMENTS and _are_keys(operands[0]):
+            found = movements.MOVEMENTS[name](options, *map(self.apart, operands))
+            return found if primitive.multiple_results else [found]
 
         everything = [*results, *(variable.aval for variable in equation.invars)]
         if all(isinstance(x.dtype, np.dtype) and self.is_small(x) for x in everything):
@@ -155,6 +161,34 @@ class Translation:
         value, outside = self.inlined(elementary.BY_PRIMITIVE[name], *operands)
         self.out_of_range.append(self.whole(self.inlined(jax.numpy.any, outside)[0]))
         return value
+
+    def _drawn(self, name: str, options: Any, operands: list[Value]) -> Value | None:
+        """What is made from one of JAX's usual keys, in the way that it does by default."""
+        is_usual = name in _FROM_KEYS and _dtype(operands[0]) == _key_type()
+        if not is_usual or operands[0].shape or not jax.config.values["jax_threefry_partitionable"]:
+            return None
+        words = self._words(self.whole(operands[0]))
+        if name == "random_bits":
+            return self.inlined(draws.bits_of(options["bit_width"], options["shape"]), *words)[0]
+        if name == "random_fold_in":
+            high, low = self.inlined(draws.enciphered, *words, operands[1])
+        elif math.prod(options["shape"]) <= _LARGEST_APART:
+            high, low = self.inlined(draws.split_into(options["shape"]), *words)
+        else:
+            return None
+        return np.asarray(np.frompyfunc(self._key, 2, 1)(self.apart(high), self.apart(low)), object)
+
+    def _words(self, key: Node) -> Sequence[Node]:
+        if key.operation and key.operation.primitive.name == "random_wrap":
+            (data,) = key.operation.operands
+        else:
+            data = self.whole(self.inlined(jax.random.key_data, key)[0])
+        if data.operation and data.operation.primitive is TOGETHER:
+            return data.operation.operands
+        return list(self.apart(data))
+
+    def _key(self, high: Node, low: Node) -> Node:
+        return self.whole(self.inlined(_wrapped_key, np.array([high, low]))[0])
 
     def _on_sites(
         self, primitive: Primitive, options: Any, operands: list[Value], like: Any
@@ -248,6 +282,20 @@ def within_reason(
 def _traced(function: Callable[..., Any], types: tuple[tuple[Shape, Any], ...]) -> ClosedJaxpr:
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
         return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(*each) for each in types))
+
+
+def _wrapped_key(words: Any) -> jax.Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+@cache
+def _key_type() -> Any:
+    return jax.eval_shape(_wrapped_key, np.zeros(2, np.uint32)).dtype
+
+
+def _are_keys(value: Value) -> bool:
+    """An array of them that has been taken apart."""
+    return isinstance(value, np.ndarray) and not isinstance(_dtype(value), np.dtype)
 
 
 def _dtype(value: Value) -> Any:

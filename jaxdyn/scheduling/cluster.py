@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -42,7 +43,7 @@ class Cluster:
     SECONDS = 10.0  # long enough to hide the transfers, short enough to lose little with a worker
 
     def __init__(self, job: Job, device: str, cluster: Any) -> None:
-        self._payload, self._device = _by_value(job), device
+        self._job, self._payload, self._device = job, _by_value(_with_few_points(job)), device
         with ExitStack() as stack:
             self._client = _connect(cluster, device, stack)
             with _losses_explained(self._client):
@@ -61,6 +62,8 @@ class Cluster:
     def submit(self, tile: range, progress: Progress | None) -> Future[Progress]:
         # The task holds its own input, so the scheduler can repeat it if its worker dies.
         # As bytes, because Dask would look inside tuples and dictionaries for tasks.
+        if self._job.grid.points:
+            progress = progress or rounds.begin(self._job, tile)
         task = pickle.dumps((tile, progress, self.SECONDS, self._device))
         with warnings.catch_warnings(), _losses_explained(self._client):
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -141,6 +144,13 @@ def _local_cluster(device: str) -> Any:
         silence_logs=logging.ERROR,
         env={"JAX_PLATFORMS": "cpu"},  # or each worker would start CUDA too
     )
+
+
+def _with_few_points(job: Job) -> Job:
+    """The job goes with every task. So a table stays here, and each tile is sent its own cells."""
+    if not job.grid.points:
+        return job
+    return replace(job, grid=replace(job.grid, points=job.grid.points.first(64)))
 
 
 def _by_value(job: Job) -> bytes:

@@ -38,5 +38,4 @@ def load(file: Path, job: Job, tile: range) -> Progress | None:
 
 def _owner(job: Job, tile: range, progress: Progress) -> str:
     cells = (job.grid.checksum, tile, jax.tree.structure(progress))
-    options = job.options.attributes(job.system.size)
-    return repr((__version__, job.system.fingerprint.digest, options, cells))
+    return repr((__version__, job.system.fingerprint.digest, job.settings(), cells))

@@ -17,7 +17,7 @@ from jaxdyn.storage.provenance import Attrs
 from jaxdyn.storage.recheck import Agreement, cells_agree
 
 _BOX = 2**22  # numbers of the state, read from an export at a time
-_COMPARED = ("analysis", "vary", "state", "populations", "extinction", *STORED)
+_COMPARED = ("analysis", "vary", "points", "angles", "state", "populations", "extinction", *STORED)
 
 
 def is_this_sweep(store: Path, attrs: Attrs) -> bool:
@@ -54,6 +54,12 @@ def compared(
             found += [f"it has lost the values of {name}"] * (name in stored.dims)
         elif not np.array_equal(before := stored[name].values, axis):
             found.append(f"{name} took {_span(before)} and now takes {_span(axis, before)}")
+    for name, (dims, values) in job.grid.coordinates().items():
+        is_column = dims[0] == "point" and dims != (name,)
+        if is_column and not (
+            name in stored.coords and np.array_equal(stored[name].values, values)
+        ):
+            found.append(f"the points had other values of {name}")
     if changed := sorted(set(map(str, stored.data_vars)) ^ set(job.variables())):
         found.append(f"only one of them has {', '.join(changed)}")
     if old["model"] != attrs["model"]:

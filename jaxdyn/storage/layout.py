@@ -27,16 +27,20 @@ def lay_out(folder: Path, job: Job, tiling: Tiling, attrs: dict[str, Any], porta
         return renamed.get(name, name)
 
     attrs = attrs | zarr_format.renaming_attribute(renamed)
+    if columns := [name for name, (dims, _) in axes.items() if dims != (name,)]:
+        attrs["coordinates"] = " ".join(map(stored, columns))
     group = zarr.create_group(zarr_format.PatientStore(folder), zarr_format=3, attributes=attrs)
     group.create_group(WORK)
-    for name, values in axes.items():
-        group.create_array(
+    for name, (dims, values) in axes.items():
+        array = group.create_array(
             stored(name),
-            data=values,
+            shape=values.shape,
             chunks=values.shape,
-            dimension_names=[stored(name)],
+            dtype=str if values.dtype.kind == "O" else values.dtype,
+            dimension_names=list(map(stored, dims)),
             config=zarr_format.EVERY_CHUNK,
         )
+        array[...] = values
     for name, variable in variables.items():
         group.create_array(
             stored(name),
@@ -45,7 +49,7 @@ def lay_out(folder: Path, job: Job, tiling: Tiling, attrs: dict[str, Any], porta
             dtype=variable.dtype,
             fill_value=variable.fill,
             compressors=zarr_format.CHECKSUMMED,
-            dimension_names=list(map(stored, (*job.grid.axes, *variable.dims))),
+            dimension_names=list(map(stored, (*job.grid.dims, *variable.dims))),
             attributes=zarr_format.as_json(variable.attrs),
         )
 
@@ -91,8 +95,8 @@ def _has_its_frame(
     try:
         return all(
             np.array_equal(zarr.open_array(folder / stored[name], mode="r")[:], values)
-            and (folder / stored[name] / "c" / "0").exists()
-            for name, values in job.coordinates().items()
+            and (folder / stored[name] / "c").joinpath(*"0" * values.ndim).exists()
+            for name, (_, values) in job.coordinates().items()
         )
     except (RuntimeError, ValueError):  # a chunk that does not decompress
         return False

@@ -45,11 +45,13 @@ class Ledger:
         with quietly():
             arrays = dict(self.group.arrays())
         self._is_export = is_export(array.attrs for array in arrays.values())
-        self._axes = [
-            name
+        columns = self.attrs.get("coordinates", "").split()
+        self._axes = {
+            name: array.ndim
             for name, array in arrays.items()
-            if getattr(array.metadata, "dimension_names", None) == (name,)
-        ]
+            if name in columns or getattr(array.metadata, "dimension_names", None) == (name,)
+        }
+        self._lost_columns = [name for name in columns if name not in arrays]
         self.arrays: dict[str, Any] = {
             real_names.get(name, name): array.with_config(EVERY_CHUNK)
             for name, array in arrays.items()
@@ -126,7 +128,8 @@ class Ledger:
         """Zarr would read them as zeros."""
         if self.attrs["jaxdyn_format"] == 1:
             return []
-        return [name for name in self._axes if not (self.folder / name / "c" / "0").exists()]
+        chunks = {x: self.folder.joinpath(x, "c", *"0" * ndim) for x, ndim in self._axes.items()}
+        return self._lost_columns + [name for name, file in chunks.items() if not file.exists()]
 
     def chunk(self, name: str, tile: int) -> Path:
         array, counts = self.arrays[name], self.tiling.counts

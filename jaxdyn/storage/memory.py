@@ -91,15 +91,18 @@ class MemoryStore:
         # The fast path and the indexes spare xarray from importing Dask, which takes half a second.
         variables = {
             name: xr.Variable(
-                (*job.grid.axes, *v.dims),
+                (*job.grid.dims, *v.dims),
                 np.empty(job.grid.shape + v.shape, v.dtype),
                 v.attrs,
                 fastpath=True,
             )
             for name, v in job.variables().items()
         }
-        indexes = {name: pd.Index(values) for name, values in job.coordinates().items()}
-        self._dataset = xr.Dataset(variables, indexes, attrs)
+        coordinates = {
+            name: pd.Index(values) if dims == (name,) else (dims, values)
+            for name, (dims, values) in job.coordinates().items()
+        }
+        self._dataset = xr.Dataset(variables, coordinates, attrs)
 
     def finished(self) -> set[int]:
         return set(self._tallies)

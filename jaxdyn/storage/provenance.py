@@ -15,7 +15,7 @@ from jaxdyn.model import Model
 
 Attrs = Mapping[str, Any]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 STEPS_SO_FAR = "executed_steps_so_far"  # an attribute of an unfinished sweep, once it is loaded
 
 
@@ -24,9 +24,17 @@ def attributes(analysis: str, grid: Grid, **settings: Any) -> dict[str, Any]:
     model = grid.system.model
     values = {name: start for name, start in model.state.items() if not callable(start)}
     values = {**model.params, **values, **grid.held}
-    at = {name: value.tolist() for name, value in values.items() if name not in grid.axes}
+    at = {name: value.tolist() for name, value in values.items() if name not in grid.varied}
     if model.is_flow:
         settings |= {"dt": model.dt, "method": model.method}
+    if grid.points:
+        settings |= {"points": " ".join(grid.points.columns), "points_from": grid.points.origin}
+    if model.angles:
+        settings["angles"] = json.dumps(model.angles, ensure_ascii=False)
+    if model.conserved:
+        settings["conserved"] = " ".join(model.conserved)
+    if grid.system.has_time:
+        settings["forcing"] = "periodic" if grid.system.is_forced else "unrepeated"
     return {
         "jaxdyn_format": FORMAT_VERSION,
         "analysis": analysis,
@@ -38,7 +46,7 @@ def attributes(analysis: str, grid: Grid, **settings: Any) -> dict[str, Any]:
         "populations": " ".join(model.populations),
         "labels": json.dumps(model.labels, ensure_ascii=False),
         "extinction": extinction_rule(model),
-        "vary": " ".join(grid.axes),
+        "vary": " ".join(grid.dims),
         "at": json.dumps(at, ensure_ascii=False),
         "held": " ".join(grid.held),
         **{

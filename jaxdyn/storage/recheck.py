@@ -21,6 +21,7 @@ from jaxdyn.engine.tiles import Box
 from jaxdyn.regimes import Regime
 from jaxdyn.storage.gaps import sound_values
 from jaxdyn.storage.memory import in_tile_order
+from jaxdyn.system.clock import later
 from jaxdyn.verdicts.closeness import Closeness
 
 SHARE, FEWEST, MOST = 0.01, 256, 4096  # of the finished cells, to recompute
@@ -135,8 +136,8 @@ def _follow_a_nudge(job: Job, runner: Runner, cells: np.ndarray) -> tuple[np.nda
     while step < job.options.total_steps and not parted.all():
         # Nudged again at each stage, since a calm stretch of the orbit would wipe a nudge out.
         steps = min(max(step // 4, 8), job.options.total_steps - step)
-        state = after_steps(job.system, runner, state, params, steps)
-        twin = after_steps(job.system, runner, _nudged(job, twin, step), params, steps)
+        state = after_steps(job.system, runner, state, later(params, step), steps)
+        twin = after_steps(job.system, runner, _nudged(job, twin, step), later(params, step), steps)
         gap = np.nan_to_num(abs(trees.stacked(twin) - trees.stacked(state)), posinf=0)
         peak = np.fmax(peak, abs(trees.stacked(state)))
         parted |= (gap > Closeness.of(job.experiment).near * peak).any(0)
@@ -147,7 +148,8 @@ def _follow_a_nudge(job: Job, runner: Runner, cells: np.ndarray) -> tuple[np.nda
 def _are_outliers(job: Job, runner: Runner, sample: Sample) -> np.ndarray:
     """Whether each cell has an average that none of its nudged twins comes near."""
     starts, params = job.grid.cells(np.repeat(sample.position, TWINS))
-    twins = rounds.results_of(job, runner, _nudged(job, starts, 0), _nudged(job, params, 1))
+    params |= _nudged(job, {name: params[name] for name in job.system.model.params}, 1)
+    twins = rounds.results_of(job, runner, _nudged(job, starts, 0), params)
     outliers = np.zeros(len(sample.position), bool)
     for name, allowed in _allowances(job, sample).items():
         if name == "lyapunov" or name.startswith("mean_"):

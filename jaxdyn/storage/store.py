@@ -94,7 +94,7 @@ class DiskStore:
         if ledger.folder == self._path:
             return finished_result(self._path)
         with files.open_lazily(ledger.folder) as stored:
-            result = stored[list(self._job.variables())]
+            result = stored[list(self._job.variables())].assign_coords(stored.coords)
             if result.nbytes <= files.LOAD_BYTES or self._path.suffix.lower() == ".csv":
                 result = result.load()
                 files.write(result, self._path)

@@ -13,15 +13,16 @@ import numpy as np
 from jaxdyn.arrays import Array, Params, Shape, State
 from jaxdyn.mistakes import explained
 from jaxdyn.model import Model
-from jaxdyn.system.equations import Equations
+from jaxdyn.system.angles import Angles, Lift, without_wrapping
+from jaxdyn.system.clock import CLOCK, DT, KEY
+from jaxdyn.system.derivatives import has_discrete_draws
+from jaxdyn.system.equations import TIME, Equations, uses_chance, uses_time
 from jaxdyn.system.events import Events, any_differ, step_across_switches
 from jaxdyn.system.fingerprint import Fingerprint
-from jaxdyn.system.integrators import METHODS
+from jaxdyn.system.integrators import METHODS, Stride, Velocity, moved
 from jaxdyn.system.switches import SwitchedRule, Switches
 from jaxdyn.system.threshold import after_extinction
 from jaxdyn.system.traces import Traces
-
-DT = "_dt"  # a flow's step travels with the parameters, so changing it compiles nothing
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class System:
 
     model: Model = field(compare=False)
     traces: Traces
+    inputs: tuple[str, ...] = ()  # variables that derivatives take as given
 
     @classmethod
     def of(cls, model: Model, precision: str = "float64") -> "System":
@@ -75,10 +77,45 @@ class System:
     def step_operations(self) -> int:
         """Roughly how many a step takes, to judge where it would run more quickly."""
         stages = 4 if self.model.is_flow and self.model.method == "rk4" else 1
-        return stages * (self.equations.rule.operations + 3 * self.size)
+        noise = self.equations.noise.operations if self.equations.noise else 0
+        return stages * (self.equations.rule.operations + 3 * self.size) + noise
+
+    @cached_property
+    def has_time(self) -> bool:
+        return uses_time(self.model)
+
+    @cached_property
+    def is_noisy(self) -> bool:
+        return uses_chance(self.model)
+
+    @property
+    def is_forced(self) -> bool:
+        """Its rule repeats in time, so it is judged as a map is, once a period."""
+        return self.model.forcing_period is not None
+
+    @property
+    def is_open_ended(self) -> bool:
+        """Its rule never repeats, so what it has done so far does not say what comes next."""
+        return self.is_noisy or self.has_time and not self.is_forced
+
+    @property
+    def is_autonomous_flow(self) -> bool:
+        """Its cycles keep their own time, and so do not repeat in whole steps."""
+        return self.model.is_flow and not (self.has_time or self.is_noisy)
+
+    @cached_property
+    def has_derivative(self) -> bool:
+        draws = self.is_noisy and not self.model.is_flow
+        return not (draws and has_discrete_draws(self.equations.rule.program, len(self.names)))
+
+    @cached_property
+    def angles(self) -> Angles:
+        turns = tuple(self.model.angles.get(name, 0.0) for name in self.names)
+        return Angles(turns, tuple(map(math.prod, self.shapes)))
 
     @property
     def step_time(self) -> float:
+        """As asked for. `clock.step_time` has what each cell really takes."""
         return self.model.dt or 1.0
 
     @property
@@ -101,8 +138,46 @@ class System:
 
     def rule(self, state: State, params: Params) -> State:
         """The equations as written: the next state of a map, or the velocity of a flow."""
+        inputs = self._inputs(params)
+        return self._applied(self._with_time(state, inputs), inputs)[: len(state)]
+
+    def _applied(self, state: State, inputs: Params) -> State:
         with explained(self.model.function):  # some derivatives fail only when they are batched
-            return self._equations_for(state).apply(tuple(state), self._own(params))
+            return self._equations_for(state).apply(state, inputs)
+
+    def lifted_rule(self, state: State, params: Params) -> State:
+        """A map's rule, with the whole turns that each angle makes; NaN if those are unknown."""
+        versions = {
+            Lift.AS_WRITTEN: self.rule(state, params),
+            Lift.UNWRAPPED: self._unwrapped_rule(state, params),
+            Lift.NONE: tuple(x + np.nan for x in state),
+        }
+        return tuple(versions[lift][i] for i, lift in enumerate(self.lifts))
+
+    @cached_property
+    def lifts(self) -> tuple[Lift, ...]:
+        """Found at scattered states, with the default parameters."""
+        if self.model.is_flow or not self.angles:
+            return (Lift.AS_WRITTEN,) * len(self.names)
+        params = {**self.model.params, CLOCK: np.ones(())} | dict.fromkeys(
+            KEY, np.ones((), np.uint32)
+        )
+        rules = (partial(rule, params=params) for rule in (self.rule, self._unwrapped_rule))
+        return self.angles.lifts(self.shapes, *rules)
+
+    def _unwrapped_rule(self, state: State, params: Params) -> State:
+        arguments = jax.tree.leaves((state, self._inputs(params)))
+        program = self._equations_for(state).rule.program
+        return tuple(map(jnp.asarray, without_wrapping(program, arguments, len(state))))
+
+    def forcing_period(self, params: Params) -> Array:
+        assert self.equations.forcing_period
+        return self.equations.forcing_period(self._own(params))
+
+    def totals(self, state: State, params: Params) -> Array:
+        """Those that are conserved, as one vector."""
+        assert self.equations.conserved
+        return self.equations.conserved(tuple(state), self._own(params))
 
     @cached_property
     def switches(self) -> Switches:
@@ -110,7 +185,7 @@ class System:
         return Switches.of(self.equations.rule) if self.model.is_flow else Switches.NONE
 
     def smooth_step(self, state: State, params: Params) -> State:
-        """One step before extinction is applied."""
+        """One step, before extinction is applied and angles are wrapped."""
         return self._integrated(state, params)[0]
 
     def step(self, state: State, params: Params) -> State:
@@ -120,18 +195,36 @@ class System:
     def step_with_events(self, state: State, params: Params) -> tuple[State, Events | None]:
         new, events = self._integrated(state, params)
         velocity = partial(self.rule, params=params)
-        return after_extinction(self.model, state, new, velocity), events
+        return self.angles.bounded(after_extinction(self.model, state, new, velocity)), events
 
     def _integrated(self, state: State, params: Params) -> tuple[State, Events | None]:
+        """Noise is added after the step, by Euler and Maruyama's method."""
         if not self.model.is_flow:
-            return self.rule(state, params), None
-        method, dt, switches = METHODS[self.model.method], params[DT], self.switches
-        rule = SwitchedRule(self._equations_for(state).rule, self._own(params))
+            new = self.rule(state, params)
+            if Lift.UNWRAPPED in self.lifts:  # or a swing about 0 would keep crossing the seam
+                pairs = zip(self.lifts, self._unwrapped_rule(state, params), new, strict=True)
+                unwrapped = [x if lift is Lift.UNWRAPPED else old for lift, x, old in pairs]
+                new = self.angles.nearest(new, unwrapped)
+            return self._without_inputs(new), None
+        inputs = self._inputs(params)
+        new, events = self._drifted(self._with_time(state, inputs), inputs, params[DT])
+        new = new[: len(state)]
+        if noise := self._equations_for(state).noise:
+            new = moved(new, noise(tuple(state), inputs), jnp.sqrt(params[DT]))
+        return self._without_inputs(new), events
+
+    def drift(self, state: State, params: Params) -> State:
+        """One step of a flow, with no noise."""
+        inputs = self._inputs(params)
+        return self._drifted(self._with_time(state, inputs), inputs, params[DT])[0][: len(state)]
+
+    def _drifted(self, state: State, inputs: Params, dt: Array) -> tuple[State, Events | None]:
+        switches, rule = self.switches, SwitchedRule(self._equations_for(state).rule, inputs)
         if Switches.LOCATED in switches:
             with explained(self.model.function):
-                new, events = step_across_switches(rule, method, tuple(state), dt)
+                new, events = step_across_switches(rule, self._method, state, dt)
         else:
-            new = method(partial(self.rule, params=params), state, dt).end
+            new = self._method(partial(self._applied, inputs=inputs), state, dt).end
             events = Events(*[jnp.array(Switches.HIDDEN in switches)] * 2)
         if Switches.WATCHED in switches:
             ends = jax.lax.stop_gradient((state, new))
@@ -139,9 +232,17 @@ class System:
             events = Events(events.crossed | unseen, events.failed | unseen)
         return new, events if switches else None
 
+    def _method(self, velocity: Velocity, state: State, dt: Array) -> Stride:
+        """Inputs are cut off at every stage, or a tangent would leak through them in a step."""
+        return METHODS[self.model.method](lambda x: self._without_inputs(velocity(x)), state, dt)
+
+    def _without_inputs(self, state: State) -> State:
+        given = [self.names.index(name) for name in self.inputs]
+        return tuple(jax.lax.stop_gradient(x) if i in given else x for i, x in enumerate(state))
+
     def observe(self, state: State, params: Params) -> dict[str, Array]:
         """Every state variable and observable, by name."""
-        observables = self._equations_for(state).observables(state, self._own(params))
+        observables = self._equations_for(state).observables(state, self._inputs(params))
         return dict(zip(self.names, state, strict=True)) | observables
 
     def flatten(self, state: State) -> jax.Array:
@@ -160,6 +261,18 @@ class System:
 
     def _own(self, params: Params) -> Params:
         return {name: params[name] for name in self.model.params}
+
+    def _inputs(self, params: Params) -> Params:
+        """As `Equations` takes them."""
+        inputs = {name: params[name] for name in (*self.model.params, *KEY * self.is_noisy)}
+        if self.has_time and self.model.is_flow:
+            inputs[TIME] = params[CLOCK] * params[DT]
+        elif self.has_time:
+            inputs[TIME] = jnp.asarray(params[CLOCK]).astype(int)
+        return inputs
+
+    def _with_time(self, state: State, inputs: Params) -> State:
+        return (*state, inputs[TIME]) if self.has_time and self.model.is_flow else tuple(state)
 
 
 def site_dims(name: str, shape: Shape) -> tuple[str, ...]:

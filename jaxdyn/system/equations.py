@@ -18,7 +18,12 @@ from jaxdyn.arrays import Params, State
 from jaxdyn.errors import InputError
 from jaxdyn.host import on_host
 from jaxdyn.mistakes import explained
-from jaxdyn.model import Model, Values
+from jaxdyn.model import Model, Rule, Values, further_arguments
+from jaxdyn.system.clock import KEY
+from jaxdyn.system.randomness import refuse_outside_draws
+
+TIME = "_time"  # beside the parameters: `t`
+_DRAW_OPERATIONS = 200
 
 # JAX remembers the trace of a jitted helper or a loop's body, with the globals that it read then.
 # Under a value of this that it has not seen, it traces them afresh.
@@ -56,18 +61,26 @@ def _operations(program: Any) -> int:
         options = jax.tree.leaves(list(equation.params.values()))
         inner = sum(_operations(each) for each in options if hasattr(each, "eqns"))
         sizes = (getattr(x.aval, "size", 0) for x in (*equation.invars, *equation.outvars))
-        total += inner * equation.params.get("length", 1) or max(sizes, default=0)
+        each = _DRAW_OPERATIONS if equation.primitive.name == "random_bits" else 1
+        total += inner * equation.params.get("length", 1) or each * max(sizes, default=0)
     return total
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """Everything of the user's that can change an answer, at one precision."""
+    """Everything of the user's that can change an answer, at one precision.
+
+    Its inputs are the parameters, with `TIME` and `KEY` if the model uses them. To a flow's rule,
+    `t` is one more state variable, whose velocity is 1. So integrators and switches see it move.
+    """
 
     start: Traced  # (params) -> state
-    rule: Traced  # (state, params) -> the next state, or the velocity
-    derivative: Traced  # (state, params, tangent) -> the rule's value, and its change
-    observables: Traced  # (state, params) -> values by name
+    rule: Traced  # (state, inputs) -> the next state, or the velocity
+    derivative: Traced  # (state, inputs, tangent) -> the rule's value, and its change
+    observables: Traced  # (state, inputs) -> values by name
+    noise: Traced | None  # (state, inputs) -> each amplitude times a standard normal draw
+    forcing_period: Traced | None  # (params) -> its length
+    conserved: Traced | None  # (state, params) -> the totals, as one vector
 
     @classmethod
     def of(cls, model: Model, precision: str, start: Traced | None = None) -> "Equations":
@@ -76,22 +89,37 @@ class Equations:
             name: jax.ShapeDtypeStruct(value.shape, precision)
             for name, value in model.params.items()
         }
+        inputs = params | _time_and_key(model, precision)
         # By default, a GPU multiplies float32 matrices to only three digits (TF32).
         exact_products = jax.default_matmul_precision("highest")
         afresh = _tracing(next(_unseen))
         with on_host(), jax.enable_x64(precision == "float64"), exact_products, afresh:
             start = start or Traced.of(partial(_start, model), params)
             state = tuple(jax.ShapeDtypeStruct(x.shape, precision) for x in start.outputs)
+            moving = (*state, inputs[TIME]) if model.is_flow and TIME in inputs else state
+
+            def if_given(part: Any, function: Callable[..., Any], *arguments: Any) -> Traced | None:
+                return Traced.of(partial(function, model), *arguments) if part else None
+
             return cls(
                 start=start,
-                rule=Traced.of(partial(_rule, model), state, params),
-                derivative=Traced.of(partial(_derivative, model), state, params, state),
-                observables=Traced.of(partial(_observables, model), state, params),
+                rule=_repeatable(model.function, partial(_rule, model), moving, inputs),
+                derivative=Traced.of(partial(_derivative, model), moving, inputs, moving),
+                observables=Traced.of(partial(_observables, model), state, inputs),
+                noise=model.noise
+                and _repeatable(model.noise, partial(_noise, model), state, inputs),
+                forcing_period=if_given(model.forcing_period, _forcing_period, params),
+                conserved=if_given(model.conserved, _conserved, state, params),
             )
 
     @property
+    def additions(self) -> list[Traced]:
+        return [part for part in (self.noise, self.forcing_period, self.conserved) if part]
+
+    @property
     def programs(self) -> list[ClosedJaxpr]:
-        return [part.program for part in (self.start, self.rule, self.derivative, self.observables)]
+        parts = self.start, self.rule, self.derivative, self.observables, *self.additions
+        return [part.program for part in parts]
 
     def apply(self, state: State, params: Params) -> State:
         """The rule, which JAX can differentiate with respect to the state.
@@ -106,14 +134,59 @@ class Equations:
         return rule(state, params)
 
 
+def uses_time(model: Model) -> bool:
+    functions = model.function, model.noise, *model.observables.values()
+    return any("t" in further_arguments(each) for each in functions if each)
+
+
+def uses_chance(model: Model) -> bool:
+    return bool(model.noise) or "key" in further_arguments(model.function)
+
+
+def _time_and_key(model: Model, precision: str) -> dict[str, jax.ShapeDtypeStruct]:
+    if model.is_flow and "key" in further_arguments(model.function):
+        raise InputError(
+            f"{model.name} is a flow, so it takes no `key`; give it an amplitude for each "
+            f"variable, as in noise=lambda s, p: (p.sigma * s.x, 0)"
+        )
+    if model.forcing_period and not uses_time(model):
+        raise InputError(f"{model.name} has a forcing_period but no time; write it as f(s, p, t)")
+    found = dict.fromkeys(KEY * uses_chance(model), jax.ShapeDtypeStruct((), np.uint32))
+    if uses_time(model):
+        # A map's can index an array, and like a Python int, it mixes with any float.
+        dtype = precision if model.is_flow else precision.replace("float", "int")
+        found[TIME] = jax.ShapeDtypeStruct((), dtype, weak_type=not model.is_flow)
+    return found
+
+
+def _repeatable(users: Rule, function: Callable[..., Any], *arguments: Any) -> Traced:
+    def traced() -> Traced:
+        with _tracing(next(_unseen)):
+            return Traced.of(partial(function), *arguments)
+
+    refuse_outside_draws(users, (first := traced()).program, lambda: traced().program)
+    return first
+
+
 def parameter_values(model: Model, params: Params) -> Values:
     """The `p` that the model's own functions receive."""
     return Values("parameter", model.name, {name: params[name] for name in model.params})
 
 
-def _arguments(model: Model, state: State, params: Params) -> tuple[Values, Values]:
+def _called(function: Rule, model: Model, state: State, inputs: Params) -> Any:
     s = Values("state variable", model.name, dict(zip(model.state, state, strict=True)))
-    return s, parameter_values(model, params)
+    wanted, further = further_arguments(function), {}
+    if "t" in wanted and TIME in inputs:
+        further["t"] = inputs[TIME]
+    if "key" in wanted and function is model.function:
+        further["key"] = _key(inputs)
+    if missing := wanted - further.keys():
+        raise InputError(f"this function cannot take `{missing.pop()}`; move that into the rule")
+    return function(s, parameter_values(model, inputs), **further)
+
+
+def _key(inputs: Params) -> jax.Array:
+    return jax.random.wrap_key_data(jnp.stack([inputs[word] for word in KEY]), impl="threefry2x32")
 
 
 def _start(model: Model, params: Params) -> State:
@@ -132,14 +205,61 @@ def _observables(model: Model, state: State, params: Params) -> dict[str, jax.Ar
     values = {}
     for name, function in model.observables.items():
         with explained(function):
-            value = function(*_arguments(model, state, params))
+            value = _called(function, model, state, params)
             values[name] = _real(f"observable {name}", value, state[0].dtype)
     return values
 
 
-def _rule(model: Model, state: State, params: Params) -> State:
+def _rule(model: Model, state: State, inputs: Params) -> State:
+    if len(state) > len(model.state):
+        velocity = _rule(model, state[:-1], {**inputs, TIME: state[-1]})
+        return (*velocity, jnp.ones_like(state[-1]))
     with explained(model.function):
-        return _shaped_like(state, model(*_arguments(model, state, params)), tuple(model.state))
+        returned = _called(model.function, model, state, inputs)
+        return _shaped_like(state, returned, tuple(model.state))
+
+
+def _noise(model: Model, state: State, inputs: Params) -> State:
+    """Each site has a draw of its own. An amplitude that is a plain 0 needs none."""
+    assert model.noise
+    with explained(model.noise):
+        given = _called(model.noise, model, state, inputs)
+        if isinstance(given, jax.Array) and len(state) > 1 and given.shape == (len(state),):
+            given = tuple(given)
+        amplitudes = given if isinstance(given, tuple | list) else (given,)
+        if len(amplitudes) != len(state):
+            raise InputError(
+                f"noise gives {len(amplitudes)} amplitude(s) for {len(state)} state variable(s); "
+                f"give one for each, in order, with 0 where there is none"
+            )
+        ends = np.cumsum([x.size for x in state]).tolist()
+        draws, kicks = jax.random.normal(_key(inputs), (ends[-1],), state[0].dtype), []
+        for x, amplitude, end in zip(state, amplitudes, ends, strict=True):
+            is_zero = isinstance(amplitude, int | float) and amplitude == 0
+            amplitude = jnp.broadcast_to(_real("noise", amplitude, x.dtype), x.shape)
+            kicks.append(
+                amplitude if is_zero else amplitude * draws[end - x.size : end].reshape(x.shape)
+            )
+    return tuple(kicks)
+
+
+def _forcing_period(model: Model, params: Params) -> jax.Array:
+    given = model.forcing_period
+    with explained(given):
+        period = jnp.asarray(
+            given(parameter_values(model, params)) if callable(given) else given, float
+        )
+        if period.shape:
+            raise InputError(f"forcing_period must be one number; got shape {period.shape}")
+    return period
+
+
+def _conserved(model: Model, state: State, params: Params) -> jax.Array:
+    totals = []
+    for name, function in model.conserved.items():
+        with explained(function):
+            totals.append(_real(name, _called(function, model, state, params), state[0].dtype))
+    return jnp.concatenate([total.ravel() for total in totals])
 
 
 def _derivative(model: Model, state: State, params: Params, tangent: State) -> tuple[State, State]:

@@ -37,5 +37,7 @@ def _fingerprint(model: Model, traced: Mapping[str, Equations]) -> Fingerprint:
     """It covers all of a model that a kernel reads. Parameters' values and dt are arguments."""
     names = [list(names) for names in (model.state, model.params, model.observables)]
     extinction = model.populations and (float(model.extinct_below), bool(model.extinct_together))
-    facts = (names, model.populations, extinction, model.is_flow and model.method)
+    facts: tuple[object, ...] = names, model.populations, extinction, model.is_flow and model.method
+    if model.angles or model.forcing_period:
+        facts += dict(model.angles), bool(model.forcing_period)
     return fingerprint(facts, [program for each in traced.values() for program in each.programs])

@@ -16,6 +16,7 @@ from jaxdyn.measures.measure import Cells
 from jaxdyn.regimes import Regime
 from jaxdyn.verdicts.cycles.limit_cycles import Orbits, flow_periods
 from jaxdyn.verdicts.cycles.recurrence import first_returns
+from jaxdyn.verdicts.evidence import under_noise
 from jaxdyn.verdicts.motion import by_motion
 from jaxdyn.verdicts.stretching import SIGMAS, Stretching
 from jaxdyn.verdicts.windows import scales_in_motion
@@ -33,9 +34,12 @@ class Established(NamedTuple):
 def established_cells(stage: Experiment, runner: Runner, cells: Cells) -> Iterator[Established]:
     """Limit cycles, tori and chaos, in groups. Whatever is still converging runs on."""
     stretching = Stretching.of(stage, cells)
-    is_known = stage.exponents.are_accurate(stage.exponents.totals_of(cells))
+    is_known = stage.are_accurate(cells)
+    if stage.system.is_noisy:
+        yield _under_noise(stage, runner, cells, np.asarray(is_known.all(0)))
+        return
     may_cycle = is_known[1:].all(0) & ~stretching.grows & ~stretching.shrinks
-    may_cycle &= stage.system.model.is_flow
+    may_cycle &= stage.system.is_autonomous_flow
     # Neither a weak attraction, nor growth that the tolerance may yet excuse.
     least = stretching.exponent - SIGMAS * stretching.error
     is_clear = np.where(
@@ -51,6 +55,15 @@ def established_cells(stage: Experiment, runner: Runner, cells: Cells) -> Iterat
         yield cycling
     if may_wander.any():
         yield _tori_and_chaos(stage, runner, cells, may_wander)
+
+
+def _under_noise(stage: Experiment, runner: Runner, cells: Cells, known: Mask) -> Established:
+    """An exponent that is positive, but not yet clearly so, runs on."""
+    cells = trees.subset(cells, known)
+    regime, exponent = under_noise(stage, runner, cells), stage.estimate(cells).exponents[0]
+    stops = (regime == Regime.CHAOTIC) | (regime == Regime.NOISY) & (exponent <= 0)
+    found = Established(np.flatnonzero(known), cells, regime, np.zeros(len(regime)))
+    return trees.subset(found, stops)
 
 
 def _limit_cycles(stage: Experiment, runner: Runner, cells: Cells, tried: Mask) -> Established:
@@ -76,7 +89,7 @@ def _tori_and_chaos(stage: Experiment, runner: Runner, cells: Cells, tried: Mask
     scales = scales_in_motion(stage, runner, cells)
     motion = by_motion(stage, runner, cells, scales, Stretching.of(stage, cells))
     stops = np.isin(motion.regime, (Regime.QUASIPERIODIC, Regime.CHAOTIC)) & ~motion.unstable
-    if not stage.system.model.is_flow:  # a cycle is as regular as a torus
+    if not stage.system.is_autonomous_flow:  # a cycle is as regular as a torus
         stops &= first_returns(stage, runner, cells, scales).loose == 0
     found = Established(np.flatnonzero(tried), cells, motion.regime, motion.period)
     return trees.subset(found, stops)

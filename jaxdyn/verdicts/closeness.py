@@ -50,7 +50,10 @@ class Scales(NamedTuple):
 
 
 def scales_of(experiment: Experiment, runner: Runner, cells: Cells) -> Scales:
-    """A population never fades: while it is above zero, it is still changing or it is not."""
+    """A population never fades: while it is above zero, it is still changing or it is not.
+
+    An angle's scale is its full turn.
+    """
     system, closeness = experiment.system, Closeness.of(experiment)
     peaks = experiment.divergence.totals_of(cells)
     starts = experiment.landmarks.totals_of(cells).start
@@ -60,7 +63,10 @@ def scales_of(experiment: Experiment, runner: Runner, cells: Cells) -> Scales:
         size = abs(x)
         travel = np.maximum(abs(x - start), peaks[name] - np.minimum(size, abs(start)))
         own = forgiving = np.clip(travel, size * closeness.rounding / closeness.settled, size)
-        if name not in system.model.populations:
+        if turn := system.model.angles.get(name):
+            own = forgiving = np.full(x.shape, turn)
+            travel, terms = np.minimum(travel, turn), np.maximum(terms, turn)
+        elif name not in system.model.populations:
             largest = np.maximum(peaks[name], terms)
             forgiving = np.where(size < closeness.faint * largest, largest, own)
         found.append((own, forgiving, travel, terms))

@@ -12,11 +12,13 @@ from jaxdyn.arrays import Mask, PerCell
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.experiment import Experiment
+from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS
 from jaxdyn.measures.measure import Cells
 from jaxdyn.regimes import Regime
+from jaxdyn.system.clock import period_steps, step_time
 from jaxdyn.verdicts.closeness import Scales
 from jaxdyn.verdicts.cycles.limit_cycles import Orbits, flow_periods
-from jaxdyn.verdicts.cycles.turns import MOST_FOR_MULTIPLIERS
+from jaxdyn.verdicts.cycles.persistence import stays_still
 from jaxdyn.verdicts.motion import by_motion
 from jaxdyn.verdicts.resting import Rest, rest_ahead
 from jaxdyn.verdicts.stretching import Stretching, measured_again, with_exponents_of
@@ -36,19 +38,24 @@ class Judged(NamedTuple):
 
 
 def judged(experiment: Experiment, runner: Runner, cells: Cells) -> Judged:
-    count, is_flow = len(cells.position), experiment.system.model.is_flow
+    system, count = experiment.system, len(cells.position)
     found = Judged(cells, np.full(count, Regime.UNDECIDED), np.zeros(count), np.zeros(count, bool))
+    if system.is_noisy:
+        return found._replace(regime=under_noise(experiment, runner, cells))
     scales = scales_in_motion(experiment, runner, cells)
-    if is_flow:
+    if system.is_autonomous_flow:
         found = _with_limit_cycles(experiment, runner, found, scales)
     stretching = Stretching.of(experiment, cells)
     found.regime[np.isnan(stretching.exponent) & (found.period == 0)] = Regime.APERIODIC
 
     def stop_those(which: Mask, is_enough: Callable[[Rest], Mask]) -> None:
-        if which.any() and experiment.system.size <= MOST_FOR_MULTIPLIERS:
+        if which.any() and system.size <= MOST_FOR_MULTIPLIERS and not system.is_open_ended:
             rest = rest_ahead(experiment, runner, *trees.take((cells, scales), which))
             stopping = np.flatnonzero(which)[is_enough(rest)]
-            found.regime[stopping], found.period[stopping] = Regime.FIXED_POINT, not is_flow
+            point = system.unflatten(rest.point[:, is_enough(rest)])
+            there = trees.take(cells, stopping)._replace(state=point)
+            named = of_cycles(experiment, runner, there, period_steps(there.params, len(stopping)))
+            found.regime[stopping], found.period[stopping] = named
 
     falling = stretching.significant & (stretching.exponent < 0) & (stretching.late < -np.log(2))
     stop_those(falling & (found.period == 0), lambda rest: rest.attracts_from_here)
@@ -60,6 +67,28 @@ def judged(experiment: Experiment, runner: Runner, cells: Cells) -> Judged:
         others[others] = motion.dwindles & (motion.regime == Regime.UNDECIDED)
         stop_those(others, lambda rest: rest.is_nearby)
     return found
+
+
+def of_cycles(
+    experiment: Experiment, runner: Runner, cells: Cells, steps: PerCell
+) -> tuple[PerCell, PerCell]:
+    """The regime and the period of cells on cycles of so many `steps`."""
+    system, at_rest = experiment.system, steps == 1
+    if system.is_forced and (once := steps == period_steps(cells.params, len(steps))).any():
+        at_rest[once] = stays_still(experiment, runner, trees.take(cells, once))
+    period = np.where(at_rest, not system.model.is_flow, steps * step_time(cells.params))
+    return np.where(at_rest, Regime.FIXED_POINT, Regime.PERIODIC), period
+
+
+def under_noise(experiment: Experiment, runner: Runner, cells: Cells) -> PerCell:
+    """Chaotic if tangents grow, as without noise. Otherwise no more can be said than `noisy`."""
+    stretching = Stretching.of(experiment, cells)
+    regime = np.full(len(cells.position), Regime.NOISY)
+    if (grows := stretching.grows & (stretching.exponent > experiment.exponents.tolerance)).any():
+        cells, stretching = trees.take((cells, stretching), grows)
+        scales = scales_in_motion(experiment, runner, cells)
+        regime[grows] = by_motion(experiment, runner, cells, scales, stretching).regime
+    return regime
 
 
 def _with_limit_cycles(

@@ -8,12 +8,13 @@ from jaxdyn.arrays import Mask, PerCell
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.experiment import Experiment
+from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS
 from jaxdyn.measures.measure import Cells
 from jaxdyn.regimes import Regime
 from jaxdyn.verdicts.closeness import Closeness, Scales, resolution
 from jaxdyn.verdicts.cycles.limit_cycles import Orbits, converged_periods, flow_periods, near_cycles
 from jaxdyn.verdicts.cycles.recurrence import first_returns
-from jaxdyn.verdicts.cycles.turns import MOST_FOR_MULTIPLIERS, go_round
+from jaxdyn.verdicts.cycles.turns import go_round
 from jaxdyn.verdicts.stretching import SUSTAINED, Stretching
 from jaxdyn.verdicts.windows import Change, Windows
 
@@ -49,21 +50,22 @@ def by_motion(
     A run that could go on asks more: windows that show no drift in chaos, and a regular torus.
     """
     system, tolerance = experiment.system, experiment.exponents.tolerance
-    is_flow, count = system.model.is_flow, len(cells.position)
+    is_flow, count = system.is_autonomous_flow, len(cells.position)
     windows = Windows(experiment, runner, cells, resolution(experiment, scales))
     first = windows.first_change()
-    # Poincaré and Bendixson: a flow in the plane has neither chaos nor tori.
-    has_room = (experiment.living_dimension(cells) > 2) | (not is_flow)
+    has_room, has_room_for_tori = _room(experiment, cells)
     tolerated = (abs(stretching.exponent) <= tolerance) & bool(tolerance)
     grows, shrinks = stretching.grows & ~tolerated, stretching.shrinks & ~tolerated
     neutral = ~grows & ~shrinks
 
     # In float32 chaos itself repeats, after some thousands of steps.
     is_exact = (first.mismatch <= EXACT) & (experiment.options.precision == "float64")
-    repelling_torus = grows & has_room & is_exact
+    repelling_torus = grows & has_room_for_tori & is_exact
     # An outbreak, or any escape, stretches tangents only as much as it speeds the orbit up.
     chaos = grows & has_room & ~is_exact & (stretching.late > SUSTAINED + first.growth)
     long_cycle = shrinks & (not is_flow)
+    if system.is_open_ended:  # orderly motion may be that of whatever drives it
+        neutral = long_cycle = repelling_torus = np.zeros(count, bool)
 
     returning = np.zeros(count, bool)
     if is_flow:
@@ -101,22 +103,34 @@ def by_motion(
         )
     # Chaos that ends late in the run can leave a cycle, which is as regular as a torus.
     if (late := neutral & borne_out & last.overran & (period == 0)).any():
-        afterwards = trees.take((cells._replace(state=last.end), scales), late)
+        afterwards = trees.take((cells._replace(state=last.end, params=last.params), scales), late)
         borne_out[late] = ~_repeats(experiment, runner, *afterwards)
     # Newton's method cannot vouch for a large flow's rest, so its motion must die away too.
     stopping = shrinks & is_flow & (first.growth <= stretching.late / 2)
     regimes = {
         Regime.CHAOTIC: chaos & borne_out,
         Regime.PERIODIC: long_cycle & borne_out | (period > 0),
-        Regime.QUASIPERIODIC: neutral & has_room & borne_out | repelling_torus,
+        Regime.QUASIPERIODIC: neutral & has_room_for_tori & borne_out | repelling_torus,
         Regime.FIXED_POINT: stopping & (system.size > MOST_FOR_MULTIPLIERS),
     }
     regime = np.select(list(regimes.values()), list(regimes), Regime.UNDECIDED)
     return Motion(regime, period, repelling_torus, dwindles=last.growth < -DWINDLING)
 
 
+def _room(experiment: Experiment, cells: Cells) -> tuple[Mask, Mask]:
+    """For chaos, and for tori. A flow in the plane has neither (Poincaré and Bendixson).
+
+    Whatever drives it is one more dimension. Two angles, or one and a forcing, make a torus.
+    """
+    system = experiment.system
+    driven = not system.is_autonomous_flow
+    roomy = (experiment.living_dimension(cells) + driven > 2) | (not system.model.is_flow)
+    roomy = np.broadcast_to(roomy, len(cells.position))
+    return roomy, roomy | (np.count_nonzero(system.angles.flat) + driven >= 2)
+
+
 def _repeats(experiment: Experiment, runner: Runner, cells: Cells, scales: Scales) -> Mask:
-    if not experiment.system.model.is_flow:
+    if not experiment.system.is_autonomous_flow:
         return first_returns(experiment, runner, cells, scales).tight > 0
     most_crossings = np.full(len(cells.position), experiment.options.max_period)
     orbits = Orbits(cells.state, cells.params, scales, most_crossings)

@@ -9,6 +9,7 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.measure import Cells
+from jaxdyn.system.clock import period_steps
 from jaxdyn.verdicts.closeness import Closeness, Scales, reach
 from jaxdyn.verdicts.cycles.turns import go_round
 
@@ -29,7 +30,10 @@ class Rest(NamedTuple):
 def rest_ahead(
     experiment: Experiment, runner: Runner, cells: Cells, scales: Scales, nearness: float = NEARBY
 ) -> Rest:
-    """For a system that has multipliers. A bottleneck has no such point, and a saddle repels."""
+    """For a system that has multipliers. A bottleneck has no such point, and a saddle repels.
+
+    For a forced one, it is a point to which each period brings it back.
+    """
     system, closeness = experiment.system, Closeness.of(experiment)
     state, unit = trees.stacked(cells.state), trees.stacked(reach(experiment, scales))
     unit = np.where(unit > 0, unit, 1)
@@ -71,10 +75,11 @@ class NewtonStep(NamedTuple):
 
 
 def _newton_step(experiment: Experiment, runner: Runner, cells: Cells, unit: PerCell) -> NewtonStep:
-    one = np.ones(len(cells.position), np.int64)
-    turn = go_round(experiment, runner, cells, one, experiment.options.total_steps)
+    period = period_steps(cells.params, len(cells.position))
+    turn = go_round(experiment, runner, cells, period, experiment.options.total_steps)
     assert turn.monodromy is not None
-    gap = trees.stacked(turn.end) - trees.stacked(cells.state)
+    end = experiment.system.angles.nearest(turn.end, cells.state)
+    gap = trees.stacked(end) - trees.stacked(cells.state)
     jacobian = np.asarray(turn.monodromy.matrix) * np.exp(turn.monodromy.log_scale, dtype=float)
     matrix = np.moveaxis(jacobian * unit[None] / unit[:, None], -1, 0)
     finite = np.isfinite(matrix).all((1, 2))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn.arrays import Array, ByName, Params, State, States
+from jaxdyn.arrays import Array, ByName, Params, State, States, choose
 from jaxdyn.backends import trees
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.runner import Runner
@@ -71,6 +71,8 @@ class StepAlongRow(Loop[Row, Origin]):
         gap, distance = _HAIR * (1 + number / 8), _HAIR * number * (1 + (number + 1) / 16)
         start = tuple(x + x * (share * distance * unit) for x, share in moves)
         result = self.system.step(start, origin.params)
+        beside = choose(number > 1, row.last, origin.state)
+        result = self.system.angles.nearest(result, beside)
         slope = jax.tree.map(lambda new, old: (new - old) / gap, result, row.last)
 
         def largest(so_far: Array, latest: Array, earlier: Array) -> jax.Array:

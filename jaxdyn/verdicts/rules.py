@@ -11,10 +11,11 @@ from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.measure import Cells, Variable, Verdict
 from jaxdyn.regimes import REGIME_NAMES, Regime, flags
+from jaxdyn.system.clock import period_steps, step_time
 from jaxdyn.verdicts.accuracy import established_cells
 from jaxdyn.verdicts.closeness import Closeness, marginal_exponent
 from jaxdyn.verdicts.cycles.settling import Settled, settled_cells
-from jaxdyn.verdicts.evidence import judged
+from jaxdyn.verdicts.evidence import judged, of_cycles
 from jaxdyn.verdicts.stretching import SIGMAS, measured_again, with_exponents_of
 
 _HEADLINE = ("regime", "lyapunov", "lyapunov_error", "period", "on_unstable_cycle")
@@ -82,10 +83,9 @@ def _decided(experiment: Experiment, runner: Runner, cells: Cells, step: int) ->
 
 
 def _of_settled(experiment: Experiment, runner: Runner, settled: Settled) -> ByName:
-    """Period 1 is a fixed point. Any other is periodic, unless its multiplier is over 1 / near."""
-    system, cells = experiment.system, settled.cells
-    regime = np.where(settled.period == 1, Regime.FIXED_POINT, Regime.PERIODIC)
-    period = settled.period * (not system.model.is_flow)
+    """A cycle is periodic, or a fixed point, unless its multiplier is over 1 / near."""
+    cells = settled.cells
+    regime, period = of_cycles(experiment, runner, cells, settled.period)
     alive = ~experiment.extinction.all_dead(experiment.extinction.totals_of(cells))
     if not alive.any():
         return _results(experiment, cells, regime, period, unstable=alive)
@@ -102,7 +102,8 @@ def _of_settled(experiment: Experiment, runner: Runner, settled: Settled) -> ByN
         cells = with_exponents_of(experiment, later, cells, doubtful)
     # Rounding closes every chaotic orbit in the end, in float32 often within `max_period`.
     stretch = experiment.estimate(cells).exponents[0] * period
-    is_rounding = repels(cells) & (period > 1) & (stretch > -np.log(Closeness.of(experiment).near))
+    is_long = settled.period > period_steps(cells.params, len(period))
+    is_rounding = repels(cells) & is_long & (stretch > -np.log(Closeness.of(experiment).near))
     regime, period = np.where(is_rounding, Regime.CHAOTIC, regime), period * ~is_rounding
     return _results(experiment, cells, regime, period, repels(cells) & ~is_rounding)
 
@@ -116,10 +117,13 @@ def _results(
         regime=np.where(extinct, Regime.EXTINCT, regime),
         period=np.where(extinct, 0, period),
         dimension=experiment.living_dimension(cells),
+        step_time=step_time(cells.params),
+        state=cells.state,
     )
     found = {"regime": verdict.regime, "period": verdict.period}
     found["on_unstable_cycle"] = unstable & ~extinct
-    for name, final in zip(experiment.system.names, cells.state, strict=True):
+    system = experiment.system
+    for name, final in zip(system.names, system.angles.wrapped(cells.state), strict=True):
         found[f"final_{name}"] = final
     for measure in experiment.measures:
         found |= measure.report(measure.totals_of(cells), verdict)

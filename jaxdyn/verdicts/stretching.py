@@ -12,6 +12,7 @@ from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.exponents import WARM_UP
 from jaxdyn.measures.measure import Cells, Leg
 from jaxdyn.measures.stepping import advanced, first_cells
+from jaxdyn.system.clock import step_time
 
 SIGMAS = 3  # standard errors by which an exponent must differ from 0
 SUSTAINED = 3  # e-foldings in the second half of the run; shear, which goes as t, gives ln 2
@@ -29,7 +30,7 @@ class Stretching(NamedTuple):
         (exponent, *_), error = experiment.estimate(cells)
         growth, segments = experiment.exponents.totals_of(cells), experiment.exponents.round_ends()
         steps, total = experiment.options.steps, growth.total[:1].sum(0)
-        duration = steps * experiment.system.step_time
+        duration = steps * step_time(cells.params)
         late = np.where(np.isinf(exponent), exponent, total - growth.first_half)
         at_most = abs(exponent) + SIGMAS * error + 1 / duration
         # Shear stretches most at first, which inflates both. Then the second half says more.

@@ -19,6 +19,7 @@ from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.measure import Cells
 from jaxdyn.system import System
+from jaxdyn.system.clock import later, step_time
 from jaxdyn.verdicts.closeness import Scales, scales_of
 
 FIRST_WINDOW = 2048  # steps, or a sixteenth of a short run
@@ -33,6 +34,7 @@ class Change(NamedTuple):
     time_scale: PerCell  # the least of spread / speed, which for an oscillation is period / 2 pi
     overran: Mask  # the early window itself went on past the end of the run
     end: States  # of the late window
+    params: ByName  # there
 
 
 @dataclass(frozen=True)
@@ -68,12 +70,13 @@ class Windows:
     def _change(self, which: PerCell, length: int) -> Change:
         experiment, (cells, floors) = self.experiment, trees.take((self.cells, self.floor), which)
         system, halfway = experiment.system, experiment.landmarks.totals_of(cells).halfway
-        overruns = length > experiment.options.total_steps - experiment.options.halfway
+        since = experiment.options.total_steps - experiment.options.halfway
+        at_halfway, overruns = later(cells.params, -since), length > since
         if overruns:
-            early = _moments(system, self.runner, halfway, cells.params, length)
-            late = _moments(system, self.runner, early.end, cells.params, length)
+            early = _moments(system, self.runner, halfway, at_halfway, length)
+            late = _moments(system, self.runner, early.end, later(at_halfway, length), length)
         else:  # side by side, since few cells cost as much as a few more
-            starts = trees.joined((halfway, cells.params), (cells.state, cells.params))
+            starts = trees.joined((halfway, at_halfway), (cells.state, cells.params))
             both = _moments(system, self.runner, *starts, length)
             early, late = (
                 trees.take(both, half) for half in np.arange(2 * len(which)).reshape(2, -1)
@@ -83,12 +86,14 @@ class Windows:
         gap = np.maximum(abs(late.mean - early.mean), abs(late.spread - early.spread))
         mismatch = np.where(gap <= floor, 0, gap / np.maximum(late.spread, floor)).max(0)
         ratio = np.where(moves & (early.spread > 0), late.spread / early.spread, 0).max(0)
+        steps_to_cross = np.where(moves, late.spread / late.pace, np.inf).min(0)
         return Change(
             mismatch=np.where(moves.any(0), mismatch, np.inf),
             growth=np.log(ratio),
-            time_scale=np.where(moves, late.spread / late.pace, np.inf).min(0) * system.step_time,
+            time_scale=steps_to_cross * step_time(cells.params),
             overran=np.full(len(which), overruns),
             end=late.end,
+            params=later(at_halfway, max(length, since) + length),
         )
 
 
@@ -116,23 +121,25 @@ class Moments(NamedTuple):
 
 def _moments(system: System, runner: Runner, start: States, params: ByName, length: int) -> Moments:
     zeros, blank = np.zeros(trees.count(start)), trees.zeros_like(start)
-    window = Window(params, centre=start, tick=zeros + 1 / (length + 1))
+    centre, tick = system.angles.as_waves(start), zeros + 1 / (length + 1)
     state, weight, totals = start, zeros, np.zeros((3, system.size, len(zeros)))
     round = ROUND[runner.precision]
     for done in range(0, length, round):
-        sums = Sums(state, zeros + done, weight=zeros, first=blank, second=blank, moves=blank)
+        window = Window(later(params, done), centre, tick, done=zeros + done)
+        sums = Sums(state, steps=zeros, weight=zeros, first=blank, second=blank, moves=blank)
         sums = runner.run(WeightedSums(system), sums, window, min(round, length - done))
         state, weight = tuple(map(np.asarray, sums.state)), weight + sums.weight
         totals += [trees.stacked(part) for part in (sums.first, sums.second, sums.moves)]
     first, second, moves = totals / weight
     spread = np.sqrt(np.maximum(second - first**2, 0))
-    return Moments(trees.stacked(start) + first, spread, np.sqrt(moves), state)
+    return Moments(trees.stacked(centre) + first, spread, np.sqrt(moves), state)
 
 
 class Window(NamedTuple):
     params: Params
     centre: State  # sums are taken from here, so that a large mean costs no digits
     tick: Array  # one step, as a share of the window
+    done: Array  # steps before this round
 
 
 class Sums(NamedTuple):
@@ -151,11 +158,13 @@ class WeightedSums(Loop[Sums, Window]):
     hot = True
 
     def update(self, sums: Sums, window: Window) -> Sums:
-        state, steps = self.system.step(sums.state, window.params), sums.steps + 1
-        t = steps * window.tick
+        system, steps = self.system, sums.steps + 1
+        state = system.step(sums.state, later(window.params, sums.steps))
+        t = (window.done + steps) * window.tick
         weight = (4 * t * (1 - t)) ** 8
-        offset = jax.tree.map(jnp.subtract, state, window.centre)
-        move = jax.tree.map(jnp.subtract, state, sums.state)
+        before, after = map(system.angles.as_waves, (sums.state, state))
+        offset = jax.tree.map(jnp.subtract, after, window.centre)
+        move = jax.tree.map(jnp.subtract, after, before)
         return Sums(
             state=state,
             steps=steps,

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from cards import compile_for
 from helpers import PLANE, sweep
+from worlds import branching, circle, duffing, geometric, lagging, ricker
 
 import jaxdyn as jd
 from jaxdyn.analysis.common import grid_for_run
@@ -25,6 +26,8 @@ from jaxdyn.cli.rates import WORKLOADS
 from jaxdyn.engine import rounds
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.recording import recorder
+from jaxdyn.equilibria.finder import Finder
+from jaxdyn.equilibria.newton import Iterate, Newton, Scaling
 from jaxdyn.measures.exponents import GUARDED
 from jaxdyn.measures.measure import Leg
 from jaxdyn.measures.stepping.on_card import Plan, attempt_on_card
@@ -59,6 +62,11 @@ def asked_for(run):
     *cells, numbers = arguments.tree
     wide = jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape[:-1], WIDTH), x.dtype), cells)
     return function, (*wide, numbers)
+
+
+def program_for(loop, carry, fixed, precision="float64"):
+    runner = Runner(jax.devices()[0], precision, insists=True)
+    return asked_for(lambda card: replace(runner, card=card).run(loop, carry, fixed, 1))
 
 
 def job_of(model, **options):
@@ -107,6 +115,10 @@ ROUNDS = {
     "measures": ("zombies", {"measures": MEASURES, "accuracy": 1e-3}, {"watchful": True}),
     "guarded": ("zombies", {}, {"care": GUARDED}),
     "matrix": (competition, {}, {}),
+    "seasons": (duffing, {"exponents_of": ("v",)}, {}),
+    "key": (ricker, {"measures": ("invasion",)}, {}),
+    "noise": (geometric, {}, {}),
+    "angles": (circle, {}, {}),
     "lattice": ("zombies-lattice:size=9,neighbours=nearest", {"spectrum": 5}, {}),
 }
 
@@ -121,9 +133,21 @@ def test_every_kind_of_round_compiles(card, precision, kind):
 
 
 @BOTH
-def test_a_flow_that_switches_has_the_only_loop_of_unknown_length(card):
+def test_only_switches_rejection_sampling_and_the_stroboscope_loop_for_an_unknown_time(card):
     rattle = jd.continuous(state={"x": 1, "v": 0})(lambda s, p: (s.v, -jnp.sign(s.x)))
     found = compiled_round(card, job_of(rattle, lyapunov=False), SHORT)
+    assert (found.loops_of_unknown_length, found.loops_outside_graphs) == (1, 0)
+    found = compiled_round(card, job_of(branching), SHORT)
+    assert (found.loops_of_unknown_length, found.loops_outside_graphs) == (2, 0)
+    finder = Finder(grid_for_run(duffing, None, None, Options()), None, 1, "cpu")
+    params, point = finder.grid.cells(np.zeros(1, int))[1], np.ones((2, 1))
+    newton = (
+        Newton(finder.system),
+        Iterate(point, point, np.ones((2, 2, 1))),
+        Scaling(params, point, point),
+    )
+    with jax.enable_x64(True):
+        found = compile_for(card, *program_for(*newton), GRAPHS)
     assert (found.loops_of_unknown_length, found.loops_outside_graphs) == (1, 0)
 
 
@@ -141,6 +165,7 @@ def other_loops():
         sweep("zombies", PLANE, measures=MEASURES, **short)
         sweep("rossler", {"c": [2.5]}, **short)
         jd.fixed_points("zombies")
+        jd.bifurcation(lagging, {"k": [1]}, samples=1, progress=False, **short)
         jd.orbit("rossler", steps=8)
         sweep(jd.discrete(state={"x": 1}, populations="x")(lambda s, p: s.x / 2), **short)
     found = list(calls.values())
@@ -155,14 +180,13 @@ def test_every_other_loop_compiles(card, precision):
     called = {type(loop) for loop, *_ in other_loops()}
     assert called == {kind for kind in Loop.__subclasses__() if kind.__module__[:7] == "jaxdyn."}
 
-    def program_for(loop, carry, fixed):
+    def in_precision(loop, carry, fixed):
         loop = replace(loop, system=System.of(loop.system.model, precision))
-        runner = Runner(jax.devices()[0], precision, insists=True)
-        return asked_for(lambda card: replace(runner, card=card).run(loop, carry, fixed, 1))
+        return program_for(loop, carry, fixed, precision)
 
     job = job_of("lorenz", precision=precision)
     cells = jax.tree.map(lambda x: x.astype(precision), job.grid.cells(np.zeros(4096, int)))
     recording = over_cells(recorder(job.system, 256)), Types.of(cells).tree
     with jax.enable_x64(precision == "float64"):
-        for program in recording, *(program_for(*call) for call in other_loops()):
+        for program in recording, *(in_precision(*call) for call in other_loops()):
             assert_fit_for_a_gpu(compile_for(card, *program, GRAPHS))

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from helpers import PLANE, assert_same_answers, interrupted, sweep
 from pytest import approx
+from worlds import lagging, pendulum, ricker
 
 import jaxdyn as jd
 from jaxdyn.analysis.common import grid_for_run
@@ -94,6 +95,9 @@ CASES = {
     "pairs": ("bodysnatchers-planets", {"B": np.linspace(0.05, 1, 12)}, {"lyapunov": False}),
     "arrays": ("zombies-lattice:size=9", {"alpha": np.linspace(1.1, 2.5, 9)}, {}),
     "switches": (rattle, {"k": np.linspace(1, 2, 9)}, {}),
+    "seasons": (lagging, {"omega": np.linspace(1, 5, 9)}, {}),
+    "noise": (ricker, {"r": [0.01, 0.5, 1.5]}, {"replicates": 3, "measures": ["invasion"]}),
+    "angles": (pendulum, {"torque": np.linspace(0, 1.5, 9)}, {"exponents_of": ["v"]}),
 }
 
 
@@ -215,7 +219,7 @@ def few_digits(sound, moving, fixed, numbers):
 
 
 def stops_early(sound, moving, fixed, numbers):
-    return sound(moving, fixed, np.array([min(numbers[0], 32), *numbers[1:]]))
+    return sound(moving, fixed, np.array([numbers[0], min(numbers[1], 32), *numbers[2:]]))
 
 
 def loses_totals(sound, moving, fixed, numbers):
@@ -293,6 +297,8 @@ def test_doctor_sets_the_gpus_rates_beside_the_cpus(cli, monkeypatch):
     monkeypatch.setattr(doctor, "CELLS_A_GPU", 27)
     monkeypatch.setattr(doctor, "CELLS_A_CORE", 27)
     monkeypatch.setattr(rates, "LEAST_SECONDS", 1e-3)
+    quick = rates.Workload("logistic", {"r": (3.9, 4)}, {})  # the real ones are slow to compile
+    monkeypatch.setattr(doctor, "WORKLOADS", dict.fromkeys(rates.WORKLOADS, quick))
     heading, _, *rows = cli("doctor --device gpu").splitlines()[-5:]
     assert heading == "| workload | gpu | cpu | gpu / cpu |"
     for name, row in zip(("zombies", "lorenz", "planets"), rows, strict=True):

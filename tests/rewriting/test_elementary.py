@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import erfinv
 
 import jaxdyn as jd
 from jaxdyn.backends.loop import Loop
@@ -116,3 +117,10 @@ def test_a_huge_angle_changes_nothing_for_the_cells_beside_it():
     alone, beside = evaluated(jnp.sin, x)[0], evaluated(jnp.sin, np.append(x, 1e22))[0]
     assert (beside[:-1] == alone).all()
     assert beside[-1] == pytest.approx(-0.8522008497671888, rel=ACCURACY)  # Ng (1992)
+
+
+def test_the_inverse_error_function():
+    random = np.random.default_rng(6)
+    tails = 1 - 10 ** random.uniform(-16, 0, 20_000)
+    x = np.concatenate([SPECIAL, tails, -tails, of_every_size(random, -300, 0)])
+    assert_close(evaluated(jax.lax.erf_inv, x)[0], erfinv(x), 4 * ACCURACY)

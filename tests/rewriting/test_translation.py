@@ -43,6 +43,23 @@ ARITHMETIC = {
         lax.switch(1, [jnp.cos, jnp.abs], k),
     ),
 }
+
+
+def key_from(k):
+    return jax.random.wrap_key_data(lax.bitcast_convert_type(k, np.uint32))
+
+
+DRAWS = {
+    "draws": lambda a, k: (
+        jax.random.normal(key := key_from(k), a.shape),
+        jax.random.uniform(jax.random.fold_in(key, 7), dtype=np.float32) * a[0].astype(np.float32),
+        jax.random.bits(jax.random.split(key, (2, 3))[1, 2], (3,), np.uint8),
+        jax.vmap(jax.random.exponential)(jax.random.split(key, len(a))),
+        jax.random.poisson(key, 20 * k * k),
+        jax.random.binomial(key, 100.0, jax.nn.sigmoid(a[0])),
+        jax.random.gamma(key, 1 + k * k),
+    ),
+}
 STATIC_INDICES = {
     "gathers": lambda a, k: (a[np.array([2, 0, 2])], jnp.diag(a), a[-1, -2], jnp.cumsum(a, 1)),
     "scatters": lambda a, k: (
@@ -78,7 +95,7 @@ OTHERS = {
         a[:0].sum(),
     ),
 }
-EVERY = ARITHMETIC | STATIC_INDICES | OTHERS
+EVERY = DRAWS | ARITHMETIC | STATIC_INDICES | OTHERS
 
 
 @pytest.mark.parametrize("rows", [3, 20])  # taken apart, and left whole

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
@@ -62,6 +63,11 @@ def test_a_worker_is_killed_and_none_has_the_model(tmp_path):
         xr.testing.assert_equal(running.result(timeout=300), sweep(model, line, steps=steps))
         assert victim not in client.run(os.getpid).values()
         assert sweep("logistic", at={"r": 3.2}, cluster=client).period == 2
+        seasonal = jd.discrete(state={"x": 1}, params={"k": 0}, forcing_period=2)(
+            lambda s, p, t, key: p.k * s.x + jnp.where(t % 2 == 0, jax.random.normal(key), 1.0)
+        )
+        run = {"points": jd.sample({"k": (0, 0.9)}, 700), "replicates": 3, "seed": 5}
+        xr.testing.assert_equal(sweep(seasonal, cluster=client, **run), sweep(seasonal, **run))
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from helpers import interrupted, regime, sweep, tiles_run
 from pytest import approx
+from worlds import ricker
 
 import jaxdyn as jd
 
@@ -64,6 +65,20 @@ def test_each_format_still_opens(cli, name):
         cli(report.splitlines()[-1].removeprefix("  jaxdyn "))
     assert not computed
     xr.testing.assert_identical(jd.load(name), result)
+
+
+@pytest.mark.parametrize("name", ["format-4.nc", "format-4.zarr"])
+def test_points_and_replicates_of_format_4_still_open(name):
+    unpack("format-4")
+    result = jd.load(name)
+    assert result.regime.dims == ("point", "replicate") and set(regime(result).flat) == {"noisy"}
+    assert list(result.point_label) == ["low", "high"] and list(result.r) == [0.5, 1.5]
+    assert abs(result.mean_x - result.r).max() < 0.01
+    with tiles_run() as computed:
+        again = sweep(
+            ricker, points={"point": ["low", "high"], "r": [0.5, 1.5]}, replicates=2, out=name
+        )
+    assert not computed and again.identical(result)
 
 
 def assert_the_fisherys_answer(result):

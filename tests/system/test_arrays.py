@@ -8,7 +8,7 @@ from helpers import regime, sweep
 from pytest import approx
 
 import jaxdyn as jd
-from jaxdyn.measures import tangents
+from jaxdyn.measures.linear import tangents
 from jaxdyn.system import System
 
 UNIFORM = {"x": 0.5, "y": 0.01}

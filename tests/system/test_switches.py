@@ -9,7 +9,8 @@ from jax import lax
 from pytest import approx
 
 import jaxdyn as jd
-from jaxdyn.system import DT, System
+from jaxdyn.system import System
+from jaxdyn.system.clock import DT
 from jaxdyn.system.switches import Switches
 
 # Each is 0 just below x = 1, and 1 just above.

@@ -62,6 +62,9 @@ def bifurcations(finder: Finder, points: np.ndarray, linearised: Linearised) -> 
     (axis,) = finder.grid.axes.values()
     if len(axis) < 2 or not points.size:
         return []
+    points = points.copy()
+    for i in range(1, len(axis) if finder.system.angles else 0):  # so that no branch jumps a turn
+        points[:, i] = finder.nearest(points[:, i], to=points[:, i - 1])
     places = np.concatenate([points, np.broadcast_to(axis[:, None], points.shape[1:])[None]])
     present, count = ~np.isnan(points[0]), linearised.unstable
     changes = [
@@ -80,6 +83,8 @@ def bifurcations(finder: Finder, points: np.ndarray, linearised: Linearised) -> 
     listed: list[Bifurcation] = []
     for event in found:
         box, slack = finder.problem_along(np.array([event.value])), _slack(axis, event.value)
+        middle = box.low[:, 0] + (0.5 - 1e-7) * finder.system.angles.flat
+        event = event._replace(point=finder.nearest(event.point, to=middle))
         width = finder.width(box, event.point[:, None])
         within = axis.min() - slack / 100 <= event.value <= axis.max() + slack / 100
         if within and box.holds(event.point[:, None], 1e-6 * width):
@@ -143,13 +148,13 @@ def _crossings(
 
     def spectrum(place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         roots = finder.refine(finder.problem_along(place[-1]), place[:-1], 40)
-        values = np.where(roots.valid, eigenvalues(roots.jacobian, is_flow), np.nan)
+        values = np.where(roots.valid, eigenvalues(finder, roots.jacobian), np.nan)
         return np.vstack([roots.point, place[-1]]), values
 
     branch, one, other = (np.array(column).T for column in zip(*changes, strict=True))
     spectra = [spectrum(end)[1] for end in (one, other)]
     counts = np.array([unstable_count(values, is_flow) for values in spectra])
-    ranks = np.arange(finder.system.size)[:, None]
+    ranks = np.arange(finder.system.size - finder.totals)[:, None]
     rank, which = np.nonzero((counts.min(0) <= ranks) & (ranks < counts.max(0)))
     if not which.size:
         return []

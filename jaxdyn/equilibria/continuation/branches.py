@@ -49,6 +49,9 @@ class Branches:
         along = [-1 if i == axis else 1 for i in range(self._searched.ndim)]
         share = ((values[kept] - values[old[before]]) / span).reshape(*along, 1, 1)
         first, second = self.points.take(before, axis), self.points.take(after, axis)
+        if self._finder.system.angles:
+            turned = self._finder.nearest(second.T, to=first.T).T
+            second = np.where(is_new.reshape(*along, 1, 1), turned, second)
         self.points = first + share * (second - first)
         self._searched = self._searched.take(after, axis) & ~is_new.reshape(along)
         self._kept[axis] = kept

@@ -92,7 +92,7 @@ def _corrected(finder: Finder, last: Arc, guess: np.ndarray, step: np.ndarray) -
         & (np.linalg.norm((place - guess) / last.unit, axis=0) < 0.2 * step)
         & ((tangent * last.tangent).sum(0) > 0.95)
     )
-    values = eigenvalues(jacobian, is_flow)
+    values = eigenvalues(finder, jacobian)
     odd, unstable = odd_past_one(values, is_flow), unstable_count(values, is_flow)
     bordered = np.moveaxis(np.concatenate([matrix, tangent[None]]), -1, 0)
     return Arc(place, last.unit, tangent, odd, unstable, np.linalg.slogdet(bordered)[1], valid)

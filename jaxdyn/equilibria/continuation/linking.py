@@ -31,7 +31,8 @@ def links(finder: Finder, table: Table, pairs: np.ndarray) -> np.ndarray:
     source, target = pairs[:, edge]
     start, end = trees.take(table.problem, source), trees.take(table.problem, target)
     path, landed = _walk(finder, start, end, table.roots[source, slot].T)
-    gaps = abs((table.roots[target] - landed.point.T[:, None]) / landed.width.T[:, None]).max(-1)
+    there = finder.nearest(table.roots[target].T, to=landed.point[:, None]).T
+    gaps = abs((there - landed.point.T[:, None]) / landed.width.T[:, None]).max(-1)
     gaps = np.nan_to_num(gaps, nan=1)
     nearest = gaps.argmin(1)
     blur = np.maximum(

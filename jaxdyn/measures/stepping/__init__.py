@@ -12,6 +12,7 @@ from jaxdyn.measures.measure import Cells, Leg
 from jaxdyn.measures.stepping.attempt import Attempt, attempt_on_cpu
 from jaxdyn.measures.stepping.guard import check_card
 from jaxdyn.measures.stepping.on_card import Plan, attempt_on_card
+from jaxdyn.system.clock import later
 
 
 def first_cells(experiment: Experiment, position: PerCell, state: States, params: ByName) -> Cells:
@@ -40,7 +41,7 @@ def _made_sure(
             doubted, slowly = trees.take(cells, again), measure.with_more_care(leg)
             found = advanced(experiment, runner.at_liberty(), doubted, slowly)
             _overwrite(after, again, found, shared=cells)
-    return after
+    return after._replace(params=later(cells.params, leg.steps))
 
 
 def _overwrite(cells: Cells, index: PerCell, values: Cells, shared: Cells) -> None:

@@ -50,7 +50,8 @@ def one_round(
         first |= measure.accumulators(before.totals[measure.name], round)
     loop = Advance(measures[0].system, tuple(first))
     stride = min(measure.fold_every(round) for measure in measures)
-    run = run_loop(loop, Run(before.state, tuple(first.values())), params, round.steps, stride)
+    start = Run.of(before.state, params, tuple(first.values()))
+    run = run_loop(loop, start, params, round.steps, stride)
     state: Any = run.state
     carried = dict(zip(first, run.carries, strict=True))
 

@@ -15,6 +15,7 @@ from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.measure import Cells
 from jaxdyn.measures.stepping.attempt import Attempt, attempt_on_cpu
 from jaxdyn.measures.stepping.on_card import Plan, attempt_on_card
+from jaxdyn.system.clock import later
 
 SAMPLE = 64
 FEW_STEPS = 19  # a whole pass and some odd steps, which chaos has no time to scatter
@@ -31,6 +32,7 @@ def check_card(plan: Plan, runner: Runner, card: Card, cells: Cells) -> None:
             continue
         if runner.has_a_cpu:
             sample = trees.take(cells, np.linspace(0, count - 1, min(SAMPLE, count)).astype(int))
+            sample = sample._replace(params=later(sample.params, part.start - plan.leg.start))
             brief = part._replace(end=min(part.end, part.start + FEW_STEPS))
             for leg in dict.fromkeys([brief, part]):
                 _require_agreement(replace(plan, leg=leg), runner, card, sample, (work, count))

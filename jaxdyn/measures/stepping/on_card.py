@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdyn.arrays import Array, Params, Tree
+from jaxdyn.backends.batches import stored_as
 from jaxdyn.backends.gpu.card import Card, Launches, Work
 from jaxdyn.backends.gpu.static import StaticLoop
 from jaxdyn.measures.advance import Advance, Run
@@ -21,6 +22,7 @@ from jaxdyn.measures.stepping.attempt import (
     one_round,
     running_measures,
 )
+from jaxdyn.system.clock import later
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,10 @@ class RoundOnCard:
     length: int
 
     def __call__(self, before: Attempt, params: Params, numbers: Any) -> Attempt:
-        round = Round(self.watchful, self.care, *numbers)
+        into_leg, *of_round = numbers
+        round = Round(self.watchful, self.care, *of_round)
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            params = later(params, into_leg)
             return one_round(self.measures, self._run_loop, before, params, round)
 
     def _run_loop(self, loop: Advance, run: Run, params: Params, steps: Any, stride: int) -> Run:
@@ -56,7 +60,7 @@ class Plan:
         # Compiling takes longer here, and so a longer transient still counts as brief.
         brief = max(BRIEF_TRANSIENT, experiment.options.steps // 4)
         # A round's numbers say where it lies, so that runs of any length share their programs.
-        timeless = replace(experiment.options, transient=0, steps=1)
+        timeless = replace(experiment.options, transient=0, steps=1, seed=0, replicates=None)
         found = {}
         running = partial(running_measures, experiment, brief_transient=brief)
         for measures, parts in groupby(experiment.in_rounds(leg, self.length), running):
@@ -66,9 +70,11 @@ class Plan:
 
     @cached_property
     def work(self) -> Work:
-        round_of = self.experiment.round_of
+        def numbers(part: Leg) -> tuple[int, ...]:
+            return part.start - self.leg.start, *self.experiment.round_of(part).numbers
+
         launches = [
-            Launches(function, np.array([round_of(part).numbers for part in parts], float))
+            Launches(function, np.array(list(map(numbers, parts)), float))
             for function, parts in self.rounds.items()
         ]
         return Work(launches, self.leg.steps, self.experiment.step_operations, "float64")
@@ -93,8 +99,6 @@ def _in_precision(tree: Tree, precision: str) -> Tree:
 
     def converted(leaf: Array) -> jax.Array:
         one = leaf[..., :1] if isinstance(leaf, np.ndarray) else leaf
-        return jnp.broadcast_to(
-            jnp.asarray(one, bool if leaf.dtype == bool else precision), leaf.shape
-        )
+        return jnp.broadcast_to(jnp.asarray(one, stored_as(leaf, precision)), leaf.shape)
 
     return jax.tree.map(converted, tree)

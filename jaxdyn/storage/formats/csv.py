@@ -41,6 +41,8 @@ def _columns(name: str, variable: xr.Variable, rows: dict[str, int]) -> dict[str
     values = variable.transpose(*rows, ...).values
     if "flag_meanings" in variable.attrs:
         values = np.array(variable.attrs["flag_meanings"].split())[values]
+    elif values.dtype.kind in "UOT":
+        values = np.vectorize(_as_text, otypes=[object])(values)
     values = values.reshape(math.prod(rows.values()), *values.shape[len(rows) :])
     columns: dict[str, np.ndarray] = {}
     for index in np.ndindex(values.shape[1:]):
@@ -50,3 +52,11 @@ def _columns(name: str, variable: xr.Variable, rows: dict[str, int]) -> dict[str
         else:
             columns[label] = column
     return columns
+
+
+def _as_text(text: str) -> str:
+    """A spreadsheet would run what starts like a formula, unless an apostrophe comes first."""
+    starts_a_formula = text.startswith(("\t", "\r")) or text.lstrip().startswith(
+        tuple("=+-@＝＋－＠")
+    )
+    return f"'{text}" if starts_a_formula else text

@@ -7,9 +7,10 @@ import numpy as np
 from jaxdyn.arrays import Mask, PerCell
 from jaxdyn.backends import trees
 from jaxdyn.measures.experiment import Experiment
+from jaxdyn.measures.linear.monodromy import Monodromy
 from jaxdyn.measures.measure import Cells
+from jaxdyn.system.clock import step_time
 from jaxdyn.verdicts.closeness import Closeness, Scales
-from jaxdyn.verdicts.cycles.turns import Monodromy
 
 LARGEST_LOG_SCALE = 600  # beyond this, the monodromy matrix overflows
 
@@ -89,14 +90,7 @@ def stranded_by_underflow(experiment: Experiment, candidate: Candidate) -> Mask:
 def linearised(experiment: Experiment, candidate: Candidate, monodromy: Monodromy) -> Linearisation:
     closeness, size = Closeness.of(experiment), experiment.system.size
     log_scale = np.asarray(monodromy.log_scale)
-    finite = np.isfinite(log_scale)
-    matrix = np.moveaxis(np.where(finite, monodromy.matrix, 0), -1, 0).astype(np.float64)
-    moduli = -np.sort(-np.abs(np.linalg.eigvals(matrix)).T, axis=0)
-    logs = np.log(moduli) + log_scale
-    # A long product rounds its small multipliers away; those of extinct populations are true zeros.
-    rank = (matrix != 0).any(-1).sum(-1)
-    rounded_away = (moduli < closeness.near * moduli[0]) & (np.arange(size)[:, None] < rank)
-    logs[rounded_away & (candidate.period > 1) | ~finite] = np.nan
+    matrix, logs = monodromy.matrices(), monodromy.log_multipliers(candidate.period, closeness.near)
 
     offset = np.full(candidate.gap.shape, np.nan)
     solvable = (logs[0] < -closeness.neutral) & (log_scale < LARGEST_LOG_SCALE)
@@ -107,7 +101,7 @@ def linearised(experiment: Experiment, candidate: Candidate, monodromy: Monodrom
     errors = per_turn.T[solvable, :, None]
     noise = np.zeros(offset.shape)
     noise[:, solvable] = (abs(inverse) @ errors)[..., 0].T
-    turn_time = candidate.period * experiment.system.step_time
+    turn_time = candidate.period * step_time(candidate.cells.params)
     return Linearisation(logs[0], logs[: exponent_rows(experiment)] / turn_time, offset, noise)
 
 
@@ -123,7 +117,7 @@ def _from_the_largest_exponent(
         (measured, *_), error = experiment.estimate(candidate.cells)
         resolution = np.maximum(3 * error, experiment.exponents.tolerance)
         rate = np.where(abs(measured) > resolution, measured, 0)
-    log_multiplier = rate * period * experiment.system.step_time
+    log_multiplier = rate * period * step_time(candidate.cells.params)
     unknown = np.full((exponent_rows(experiment), len(period)), np.nan)
     return Linearisation(log_multiplier, unknown, candidate.gap / -np.expm1(log_multiplier))
 

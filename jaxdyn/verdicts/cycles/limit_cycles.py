@@ -121,5 +121,6 @@ def _laps(
 
 def _normal(experiment: Experiment, orbits: Orbits, ahead: States) -> States:
     """Along the motion, with each variable in units of its reach."""
+    ahead = experiment.system.angles.nearest(ahead, orbits.state)
     moves = zip(ahead, orbits.state, reach(experiment, orbits.scales), strict=True)
     return tuple(np.where(unit > 0, (new - old) / unit / unit, 0) for new, old, unit in moves)

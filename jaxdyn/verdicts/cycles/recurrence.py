@@ -12,10 +12,13 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.experiment import Experiment
+from jaxdyn.measures.linear.tangents import max_norm
 from jaxdyn.measures.measure import Cells
-from jaxdyn.measures.tangents import max_norm
+from jaxdyn.system.clock import CLOCK, later, period_steps
 from jaxdyn.verdicts.closeness import Closeness, Scales
 from jaxdyn.verdicts.rounding import one_step_on
+
+_MOST_COUNTED = 2**23  # steps; float32 counts exactly to twice that
 
 
 class Lags(NamedTuple):
@@ -32,23 +35,39 @@ class Lags(NamedTuple):
     relative_tight: PerCell  # within `settled`
 
 
-def first_returns(experiment: Experiment, runner: Runner, cells: Cells, scales: Scales) -> Lags:
-    """A flow's orbit does not repeat in whole steps, so it is only tested for being at rest."""
+def first_returns(
+    experiment: Experiment, runner: Runner, cells: Cells, scales: Scales, within: int | None = None
+) -> Lags:
+    """Unless it is forced, a flow does not repeat in whole steps, so it is only tested for rest.
+
+    A forced model's lags are whole periods, and fit `within` so many steps; by default, a run's.
+    """
     system, options, closeness = experiment.system, experiment.options, Closeness.of(experiment)
     near, settled = closeness.near, closeness.settled
     loop = FindLags(system, distances=((near, settled), (closeness.faint, settled)))
     tiny = np.finfo(options.precision).tiny
     both_scales = (scales.forgiving, scales.own)
     weights = jax.tree.map(lambda scale: 1 / np.maximum(scale, tiny), both_scales)
-    if system.model.is_flow:
-        move = trees.stacked(one_step_on(system, runner, cells.state, cells.params))
-        gaps = [abs((move - trees.stacked(cells.state)) * trees.stacked(x)).max(0) for x in weights]
+    if system.model.is_flow and not system.is_forced:
+        move = _next_move(experiment, runner, cells)
+        gaps = [abs(move * trees.stacked(x)).max(0) for x in weights]
         pairs = zip(gaps, loop.distances, strict=True)
         return Lags(*(1.0 * (gap <= distance) for gap, each in pairs for distance in each))
     zeros = np.zeros(len(cells.position))
     start = Search(cells.state, steps=zeros, lags=((zeros,) * 2,) * 2)
-    found = runner.run(loop, start, Target(cells.params, cells.state, weights), options.max_period)
-    return Lags(*jax.tree.leaves(found.lags))
+    forcing = period_steps(cells.params, len(zeros))
+    longest = options.max_period * forcing
+    if system.is_forced:
+        room = min(experiment.lookahead if within is None else within, _MOST_COUNTED)
+        longest = np.minimum(longest, room // forcing * forcing)
+    target = Target(cells.params, cells.state, weights)
+    found = runner.run(loop, start, target, int(longest.max(initial=0)))
+    return Lags(*(lag * (lag <= longest) for lag in jax.tree.leaves(found.lags)))
+
+
+def _next_move(experiment: Experiment, runner: Runner, cells: Cells) -> PerCell:
+    ahead = one_step_on(experiment.system, runner, cells.state, cells.params)
+    return np.asarray(trees.stacked(ahead) - trees.stacked(cells.state))
 
 
 def clearly_flowing(experiment: Experiment, runner: Runner, cells: Cells) -> Mask:
@@ -56,10 +75,9 @@ def clearly_flowing(experiment: Experiment, runner: Runner, cells: Cells) -> Mas
 
     One step moves some variable by over `near` of the most that any has been.
     """
-    if not experiment.system.model.is_flow:
+    if not experiment.system.is_autonomous_flow:
         return np.zeros(len(cells.position), bool)
-    ahead = one_step_on(experiment.system, runner, cells.state, cells.params)
-    move = abs(trees.stacked(ahead) - trees.stacked(cells.state)).max(0)
+    move = abs(_next_move(experiment, runner, cells)).max(0)
     peak = trees.stacked(experiment.divergence.totals_of(cells)).max(0)
     return np.asarray(move > Closeness.of(experiment).near * peak)
 
@@ -82,14 +100,17 @@ class FindLags(Loop[Search, Target]):
     distances: tuple[tuple[float, ...], ...]  # per norm
 
     def update(self, search: Search, target: Target) -> Search:
-        state, steps = self.system.step(search.state, target.params), search.steps + 1
-        lags = []
+        system, params, steps = self.system, target.params, search.steps + 1
+        state, lags = system.step(search.state, later(params, search.steps)), []
+        nearest = system.angles.nearest(state, target.origin)
         for weight, distances, so_far in zip(
             target.weights, self.distances, search.lags, strict=True
         ):
             gap = max_norm(
-                jax.tree.map(lambda x, x0, w: (x - x0) * w, state, target.origin, weight)
+                jax.tree.map(lambda x, x0, w: (x - x0) * w, nearest, target.origin, weight)
             )
+            if system.is_forced:
+                gap = jnp.where(later(params, steps)[CLOCK] == params[CLOCK], gap, jnp.inf)
             pairs = zip(so_far, distances, strict=True)
             lags.append(tuple(jnp.where((lag == 0) & (gap <= d), steps, lag) for lag, d in pairs))
         return Search(state, steps, tuple(lags))

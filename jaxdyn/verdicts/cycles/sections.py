@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxdyn.arrays import Array, Params, State, choose
 from jaxdyn.backends.loop import Loop
-from jaxdyn.system import DT
+from jaxdyn.system.clock import DT
 
 
 class Section(NamedTuple):
@@ -42,7 +42,9 @@ class WatchSection(Loop[Returns, Section]):
 
     def update(self, seen: Returns, section: Section) -> Returns:
         system, params = self.system, section.params
-        before, (after, events) = seen.state, system.step_with_events(seen.state, params)
+        state, events = system.step_with_events(seen.state, params)
+        before = system.angles.nearest(seen.state, section.origin)
+        after = system.angles.nearest(state, before)
         slopes = [
             tuple(params[DT] * v for v in system.rule(end, params)) for end in (before, after)
         ]
@@ -79,7 +81,7 @@ class WatchSection(Loop[Returns, Section]):
         due = crossed & (crossings == seen.lap)
         back = (due | crossed & (seen.lap == 0)) & _within(offset(tuple(point)), allowed)
         return Returns(
-            state=after,
+            state=state,
             extent=extent,
             steps=seen.steps + 1,
             crossings=jnp.where(back, 0, crossings),

@@ -10,6 +10,7 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.measure import Cells, Cycle
+from jaxdyn.system.clock import later, period_steps, step_time
 from jaxdyn.verdicts.closeness import Closeness, Scales, scales_of
 from jaxdyn.verdicts.cycles.convergence import (
     Candidate,
@@ -17,6 +18,7 @@ from jaxdyn.verdicts.cycles.convergence import (
     exponent_rows,
     stranded_by_underflow,
 )
+from jaxdyn.verdicts.cycles.persistence import keeps_returning
 from jaxdyn.verdicts.cycles.recurrence import clearly_flowing, first_returns
 from jaxdyn.verdicts.cycles.turns import go_round
 
@@ -39,10 +41,16 @@ def settled_cells(
     one is much further off, as deep in a period-doubling cascade.
     """
     at_end, closeness = step == experiment.options.total_steps, Closeness.of(experiment)
+    system = experiment.system
+    if system.is_noisy or system.is_open_ended and not at_end:
+        return
 
     def tested(which: PerCell, scales: Scales, period: PerCell, distance: float) -> Settled:
         some, period = trees.subset(cells, which), period.astype(np.int64)
         accepted, finished = _on_cycle(experiment, runner, some, scales, period, step, distance)
+        if system.is_open_ended and accepted.any():
+            hopeful = trees.take((some, scales, period), accepted)
+            accepted[accepted] = keeps_returning(experiment, runner, *hopeful)
         return trees.subset(Settled(which, finished, period), accepted)
 
     extinction = experiment.extinction
@@ -58,7 +66,8 @@ def settled_cells(
         return
     survivors = trees.subset(cells, hopeful)
     scales = scales_of(experiment, runner, survivors)
-    lags = first_returns(experiment, runner, survivors, scales)
+    lags = first_returns(experiment, runner, survivors, scales, None if at_end else step // 8)
+    forcing = period_steps(survivors.params, len(living))
     shortest_is_clear = (lags.tight == lags.loose) | at_end
     longer_is_clear = (lags.relative_tight == lags.relative_loose) & (
         lags.relative_tight != lags.loose
@@ -69,7 +78,7 @@ def settled_cells(
     ]
     unsettled = np.ones(len(living), bool)
     for lag, worth_trying, distance in attempts:
-        bracket = np.where(unsettled & worth_trying, np.searchsorted(_PERIOD_BRACKETS, lag), 0)
+        bracket = np.searchsorted(_PERIOD_BRACKETS, lag // forcing) * (unsettled & worth_trying)
         for group in (bracket == each for each in np.unique(bracket[bracket > 0])):
             found = tested(living[group], trees.take(scales, group), lag[group], distance)
             unsettled[np.searchsorted(living, found.which)] = False
@@ -80,7 +89,8 @@ def _is_time_to_look(experiment: Experiment, step: int) -> bool:
     """At each doubling of the step count, then at intervals that keep the search cheap."""
     longest_lag = max(experiment.options.max_period, 256)
     interval = 1 << (256 * longest_lag - 1).bit_length()
-    return step > longest_lag and (step.bit_count() == 1 or step % interval == 0)
+    is_regular = step % interval == 0 and not experiment.system.is_forced  # whose lags are long
+    return step > longest_lag and (step.bit_count() == 1 or is_regular)
 
 
 def _on_cycle(
@@ -99,7 +109,8 @@ def _on_cycle(
     """
     steps_left = experiment.options.total_steps - step
     turn = go_round(experiment, runner, cells, period, step)
-    gap = trees.stacked(turn.end) - trees.stacked(cells.state)
+    end = experiment.system.angles.nearest(turn.end, cells.state)
+    gap = trees.stacked(end) - trees.stacked(cells.state)
     accepted = (gap == 0).all(0)
     extinct = accepted & experiment.extinction.all_dead_throughout(turn.over_turn, period)
     exponents = np.full((exponent_rows(experiment), len(period)), np.nan)
@@ -121,6 +132,7 @@ def _on_cycle(
         over_turn=turn.over_turn,
         over_extra=turn.over_extra,
         steps_left=steps_left,
+        step_time=step_time(cells.params),
         exponents=exponents,
         repeats=(abs(gap) <= rounding).all(0),
     )
@@ -130,4 +142,4 @@ def _on_cycle(
         if steps_left:
             accepted &= extinct | measure.is_known_from(cycle)
     final = tuple(map(np.asarray, turn.final)) if steps_left else cells.state
-    return accepted, cells._replace(state=final, totals=totals)
+    return accepted, Cells(cells.position, later(cells.params, steps_left), final, totals)

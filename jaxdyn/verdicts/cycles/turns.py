@@ -1,10 +1,9 @@
 """Go once round a candidate cycle, for its monodromy matrix and for what the measures need."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdyn.arrays import Array, Params, PerCell, State, choose
@@ -12,17 +11,9 @@ from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.advance import Accumulator, Carried, Carries, Step, updated
 from jaxdyn.measures.experiment import Experiment
+from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS, Monodromy
 from jaxdyn.measures.measure import Cells
-from jaxdyn.measures.tangents import off_singularities
-
-MOST_FOR_MULTIPLIERS = 40  # state variables; past this a dense Jacobian costs more than it saves
-
-
-class Monodromy(NamedTuple):
-    """The product of the Jacobians along the turn is `matrix * exp(log_scale)`."""
-
-    matrix: Array
-    log_scale: Array
+from jaxdyn.system.clock import later
 
 
 class Turn(NamedTuple):
@@ -54,8 +45,7 @@ def go_round(
         first |= measure.turn_accumulators(measure.totals_of(cells))
     zeros, carries, identity = np.zeros(len(period)), tuple(first.values()), None
     if system.size <= MOST_FOR_MULTIPLIERS:
-        shape = (system.size, system.size, len(period))
-        identity = Monodromy(np.broadcast_to(np.eye(system.size)[..., None], shape), zeros)
+        identity = Monodromy.identity(system.size, len(period))
     start = Lap(
         state=cells.state,
         phase=zeros,
@@ -110,7 +100,8 @@ class GoRound(Loop[Lap, Phases]):
     guarded: bool = False  # also cope with derivatives that are not finite
 
     def update(self, lap: Lap, phases: Phases) -> Lap:
-        step, phase = Step.taken(self.system, lap.state, phases.params), lap.phase + 1
+        system, params = self.system, later(phases.params, lap.phase)
+        step, phase = Step.taken(system, lap.state, params), lap.phase + 1
         is_extra = (phases.extra_after < phase) & (phase <= phases.extra_until)
         is_extra |= phase + phases.period <= phases.extra_until
         with_this_step = updated(self.accumulators, lap.over_extra, step)
@@ -120,25 +111,9 @@ class GoRound(Loop[Lap, Phases]):
             final=choose(phase == phases.final, step.after, lap.final),
             over_turn=updated(self.accumulators, lap.over_turn, step),
             over_extra=choose(is_extra, with_this_step, lap.over_extra),
-            monodromy=lap.monodromy and self._multiplied(lap.monodromy, step),
+            monodromy=lap.monodromy
+            and lap.monodromy.after(
+                system, partial(system.step, params=params), lap.state, self.guarded
+            ),
         )
         return choose(phase <= phases.period, new, lap)
-
-    def _multiplied(self, so_far: Monodromy, step: Step) -> Monodromy:
-        system = self.system
-
-        def flat_step(vector: jax.Array) -> jax.Array:
-            return system.flatten(system.step(system.unflatten(vector), step.params))
-
-        def product_at(state: State) -> jax.Array:
-            def push(column: Array) -> jax.Array:
-                return jax.jvp(flat_step, (system.flatten(state),), (column,))[1]
-
-            return jax.vmap(push, 1, 1)(so_far.matrix)
-
-        product = (
-            off_singularities(product_at, step.before) if self.guarded else product_at(step.before)
-        )
-        largest = jnp.max(jnp.abs(product))
-        scale = jnp.where(largest == 0, 1, largest)
-        return Monodromy(product / scale, so_far.log_scale + jnp.log(scale))

@@ -26,9 +26,17 @@ class Stretch(NamedTuple):
 
 def generic_directions(system: System, count: int) -> np.ndarray:
     """Orthonormal rows that lie along no axis, and so in no likely invariant subspace."""
-    random = np.random.default_rng(2718).uniform(0.5, 1.5, (count, system.size))
+    free = free_numbers(system)
+    random = np.random.default_rng(2718).uniform(0.5, 1.5, (count, len(free)))
     random *= np.random.default_rng(3141).choice([-1, 1], random.shape)
-    return np.linalg.qr((random + np.eye(*random.shape)).T)[0].T
+    rows = np.zeros((count, system.size))
+    rows[:, free] = np.linalg.qr((random + np.eye(*random.shape)).T)[0].T
+    return rows
+
+
+def free_numbers(system: System) -> np.ndarray:
+    """The places in the flattened state that have tangents: all but those of its inputs."""
+    return np.flatnonzero(~np.isin(system.names, system.inputs)[system.variable_of])
 
 
 def first_basis(system: System, count: int) -> Basis:

@@ -1,0 +1,1 @@
+"""A step, linearised: the tools of the measures and verdicts that follow small changes."""

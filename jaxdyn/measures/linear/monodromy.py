@@ -1,0 +1,61 @@
+"""The product of a step's Jacobians along a cycle, and the multipliers that it has."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdyn.arrays import Array, PerCell, State
+from jaxdyn.measures.linear.tangents import off_singularities
+from jaxdyn.system import System
+
+MOST_FOR_MULTIPLIERS = 40  # state variables; past this a dense Jacobian costs more than it saves
+
+
+class Monodromy(NamedTuple):
+    """The product is `matrix * exp(log_scale)`."""
+
+    matrix: Array
+    log_scale: Array
+
+    @classmethod
+    def identity(cls, size: int, cells: int) -> "Monodromy":
+        return cls(np.broadcast_to(np.eye(size)[..., None], (size, size, cells)), np.zeros(cells))
+
+    def after(
+        self, system: System, step: Callable[[State], State], state: State, guarded: bool
+    ) -> "Monodromy":
+        """For one cell: times the Jacobian of `step`. If `guarded`, that need not be finite."""
+
+        def flat_step(vector: jax.Array) -> jax.Array:
+            return system.flatten(step(system.unflatten(vector)))
+
+        def product_at(state: State) -> jax.Array:
+            def push(column: Array) -> jax.Array:
+                return jax.jvp(flat_step, (system.flatten(state),), (column,))[1]
+
+            return jax.vmap(push, 1, 1)(self.matrix)
+
+        product = off_singularities(product_at, state) if guarded else product_at(state)
+        largest = jnp.max(jnp.abs(product))
+        scale = jnp.where(largest == 0, 1, largest)
+        return Monodromy(product / scale, self.log_scale + jnp.log(scale))
+
+    def matrices(self) -> np.ndarray:
+        """On the host, with cells first; zero where the product is not finite."""
+        finite = np.where(np.isfinite(self.log_scale), self.matrix, 0)
+        return np.moveaxis(finite, -1, 0).astype(np.float64)
+
+    def log_multipliers(self, period: PerCell, resolution: float) -> PerCell:
+        """Descending. NaN for those under `resolution` of the largest, which a product rounds away.
+
+        Those of extinct populations are true zeros.
+        """
+        matrices = self.matrices()
+        moduli = -np.sort(-np.abs(np.linalg.eigvals(matrices)).T, axis=0)
+        logs = np.log(moduli) + np.asarray(self.log_scale)
+        rank = (matrices != 0).any(-1).sum(-1)
+        rounded_away = (moduli < resolution * moduli[0]) & (np.arange(len(moduli))[:, None] < rank)
+        return np.where(rounded_away & (period > 1) | ~np.isfinite(self.log_scale), np.nan, logs)

@@ -1,0 +1,115 @@
+"""The probability of dying out, from a noisy sweep's replicates."""
+
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+
+from jaxdyn.errors import InputError, match_name
+from jaxdyn.plot.grids import grid_dims, label_axis, thinned
+from jaxdyn.plot.maps import show_field
+from jaxdyn.plot.margins import by_parameter, sampled
+from jaxdyn.plot.style import LINE_COLOURS, in_words, literal, new_axes, require, title
+from jaxdyn.regimes import Regime
+
+_Z = 1.959964  # standard deviations, for 95%
+_READ = 2**22  # cells at a time
+
+
+def extinction_risk(
+    result: xr.Dataset, ax: Axes | None = None, *, population: str | None = None
+) -> Axes:
+    """The share of the replicates in which one population is extinct at the end; by default, all.
+
+    Along one parameter it is a curve, with a 95% confidence band, and over two an image. With none
+    it is drawn against time. With points, each parameter has a panel.
+    """
+    require(result, "regime", "jd.sweep")
+    names = result.attrs["populations"].split()
+    if not names or "replicate" not in result.dims:
+        raise InputError("a risk needs a noisy model with `populations`, swept with `replicates`")
+    if population is not None:
+        names = [match_name(population, names, result.attrs["model"], "population")]
+    who = " and ".join(in_words(result, name) for name in names)
+    label, flags = literal(f"probability that {who} died out"), [f"extinct_{x}" for x in names]
+    dims = [dim for dim in grid_dims(result) if dim != "replicate"]
+    if "point" in dims and "points" in result.attrs:
+        return _by_parameter(sampled(result, ["regime", *flags]), flags, ax, label)
+    if not dims:
+        return _against_time(result, names, new_axes(ax, (7.5, 4)), label)
+    counts = _counts(result, flags)
+    if len(dims) > 1:
+        risk = (counts["died"] / counts["runs"]).assign_attrs(long_name=label)
+        return show_field(result, risk, ax, "no value", cmap="magma_r", norm=Normalize(0, 1))
+    ax, along = new_axes(ax, (7.5, 4)), counts[dims[0]]
+    _curve(ax, along.values, counts["died"].values, counts["runs"].values)
+    label_axis(ax, "x", along)
+    ax.set(ylabel=label, title=title(result))
+    return ax
+
+
+def _counts(result: xr.Dataset, flags: list[str]) -> xr.Dataset:
+    """Of deaths and of finished runs, read a few replicates at a time."""
+    replicates, totals = result.sizes["replicate"], None
+    others = " ".join(dim for dim in result.attrs["vary"].split() if dim != "replicate")
+    each = max(_READ * replicates // result["regime"].size, 1)
+    for first in range(0, replicates, each):
+        part = result.isel(replicate=slice(first, first + each)).assign_attrs(vary=others)
+        part = thinned(part, ["regime", *flags])
+        died, ran = part[flags].to_dataarray().all("variable"), part["regime"] != Regime.PENDING
+        counts = xr.Dataset({"died": died & ran, "runs": ran}).sum("replicate")
+        totals = counts if totals is None else totals + counts
+    assert totals is not None
+    return totals.where(totals["runs"] > 0)
+
+
+def _against_time(result: xr.Dataset, names: list[str], ax: Axes, label: str) -> Axes:
+    times = np.max([result[f"extinction_time_{name}"].values.ravel() for name in names], axis=0)
+    runs = int((result["regime"] != Regime.PENDING).sum())
+    end = (result.attrs["transient"] + result.attrs["steps"]) * result.attrs.get("dt", 1)
+    deaths = np.sort(times[~np.isnan(times)])
+    moments = np.unique(np.concatenate([[0, end], deaths[:: len(deaths) // 2000 + 1]]))
+    _curve(ax, moments, np.searchsorted(deaths, moments, "right"), np.array(max(runs, 1)), "post")
+    unit = "time" if result.attrs["model_kind"] == "flow" else "step"
+    ax.set(xlabel=unit, ylabel=f"{label} by then", title=title(result))
+    return ax
+
+
+def _by_parameter(small: xr.Dataset, flags: list[str], ax: Axes | None, label: str) -> Axes:
+    """With no band: the points share their weather, so their runs are not independent."""
+    died = np.all([small[flag].values.ravel() for flag in flags], axis=0)
+    ran, found = (
+        small["regime"].values.ravel() != Regime.PENDING,
+        list(by_parameter(small, ax, label)),
+    )
+    for panel, borders, bin in found:
+        deaths, runs = (np.bincount(bin[x], minlength=len(borders) - 1) for x in (died, ran))
+        risk = deaths / np.where(runs > 0, runs, np.nan)
+        panel.stairs(risk, borders, baseline=None, color=LINE_COLOURS[0], linewidth=1.5)
+        panel.set_ylim(-0.02, 1.02)
+    return found[0].ax
+
+
+def _curve(
+    ax: Axes, x: np.ndarray, died: np.ndarray, runs: np.ndarray, step: Literal["post"] | None = None
+) -> None:
+    """The band is Wilson's (1927), which holds even where none or all died."""
+    risk, colour = died / runs, LINE_COLOURS[0]
+    centre = (died + _Z**2 / 2) / (runs + _Z**2)
+    half = _Z * np.sqrt(died * (1 - risk) + _Z**2 / 4) / (runs + _Z**2)
+    ax.plot(x, risk, color=colour, drawstyle="steps-post" if step else "default", label="estimate")
+    ax.fill_between(
+        x,
+        centre - half,
+        centre + half,
+        step=step,
+        color=colour,
+        alpha=0.25,
+        lw=0,
+        label="95% confidence",
+    )
+    ax.set_ylim(-0.02, 1.02)
+    ax.margins(x=0)
+    ax.legend(frameon=False)
