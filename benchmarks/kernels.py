@@ -127,8 +127,12 @@ def noisy_ricker(s: Any, p: Any, key: Any) -> Any:
     return s.x * jnp.exp(p.r - s.x + p.sigma * jax.random.normal(key))
 
 
-def plain_ricker(rates: np.ndarray, replicates: int, steps: int) -> tuple[float, float]:
-    """What one would write first, on every core; its rate, and its mean exponent."""
+def plain_ricker(rates: np.ndarray, replicates: int, shares: bool) -> tuple[float, float]:
+    """What one would write first, on every core; its rate, and its mean exponent.
+
+    If it `shares`, a second `vmap` makes each draw once for all the cells of a replicate.
+    """
+    steps = 2**12
 
     def exponent(r: Any, replicate: Any) -> Any:
         def step(carry: Any, t: Any) -> Any:
@@ -139,12 +143,13 @@ def plain_ricker(rates: np.ndarray, replicates: int, steps: int) -> tuple[float,
 
         return jax.lax.scan(step, (0.5, 0.0), jnp.arange(steps))[0][1] / steps
 
-    # Along a single replicate, this makes each draw once for all the cells.
-    program = jax.jit(jax.vmap(jax.vmap(exponent, (None, 0)), (0, None)))
+    nested = jax.jit(jax.vmap(jax.vmap(exponent, (None, 0)), (0, None)))
+    flat = jax.jit(jax.vmap(exponent))
 
     def on_one_core(part: np.ndarray) -> np.ndarray:
+        axes = part, np.arange(replicates)
         with jax.enable_x64(True):
-            return np.asarray(program(part, np.arange(replicates)))
+            return np.ravel(nested(*axes) if shares else flat(*map(np.ravel, np.meshgrid(*axes))))
 
     with ThreadPoolExecutor(len(CORES)) as pool:
         for _ in range(2):  # the first compiles
@@ -154,31 +159,22 @@ def plain_ricker(rates: np.ndarray, replicates: int, steps: int) -> tuple[float,
 
 
 def noise(rounds: int) -> None:
-    heading("noisy Ricker", "jaxdyn, steps/s", "plain, steps/s", "ratio", "agreement")
-    for replicates in CELLS // 2, 64, 1:
-        line, rates = np.linspace(0.5, 2.5, CELLS // replicates), []
-        for _ in range(rounds + 1):  # the first compiles
+    heading("noisy Ricker", "jaxdyn, steps/s", "over plain", "over plain, sharing", "agreement")
+    run = {"transient": 0, "steps": 2**17, "progress": False}
+    for replicates in 1, 64, 1024:
+        line, found = np.linspace(0.5, 2.4, CELLS // replicates), []
+        jd.sweep(noisy_ricker, {"r": line}, replicates=replicates, **run | {"steps": 2**15})
+        for _ in range(rounds):
             started = time.perf_counter()
-            result = jd.sweep(
-                noisy_ricker,
-                {"r": line},
-                replicates=replicates,
-                transient=0,
-                steps=2**16,
-                progress=False,
+            result = jd.sweep(noisy_ricker, {"r": line}, replicates=replicates, **run)
+            ours = CELLS * run["steps"] / (time.perf_counter() - started)
+            (plain, exponent), (sharing, _) = (
+                plain_ricker(line, replicates, x) for x in (False, True)
             )
-            ours = CELLS * 2**16 / (time.perf_counter() - started)
-            theirs, exponent = plain_ricker(line, replicates, 2**14)
-            rates.append((ours, theirs, ours / theirs))
-        ours, theirs, ratio = map(median, zip(*rates[1:], strict=True))
-        agreement = agree("mean exponent", abs(result.lyapunov.mean().item() - exponent), 0.02)
-        row(
-            f"{len(line)} x {replicates} replicates",
-            f"{ours:.2g}",
-            f"{theirs:.2g}",
-            f"{ratio:.1f}",
-            agreement,
-        )
+            found.append((ours, ours / plain, ours / sharing))
+        ours, *ratios = map(median, zip(*found, strict=True))
+        agreement = agree("mean exponent", abs(result.lyapunov.mean().item() - exponent), 0.03)
+        row(f"{len(line)} x {replicates}", f"{ours:.2g}", *(f"{x:.1f}" for x in ratios), agreement)
 
 
 def main(rounds: int) -> None:

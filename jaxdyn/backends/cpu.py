@@ -12,13 +12,16 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxdyn.arrays import Array, Mask, PerCell
 from jaxdyn.backends import trees
 from jaxdyn.backends.compiler import Types, executable, made_once
-from jaxdyn.backends.kernel import Kernel, LoopGraph, Stage, parts_of
+from jaxdyn.backends.kernel import Kernel, LoopGraph, parts_of
 from jaxdyn.backends.layout import Layout
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.packing import Packed
+from jaxdyn.backends.weather import SPAN
 from jaxdyn.mistakes import explained
 from jaxdyn.rewriting.graph import Node
 from jaxdyn.rewriting.lanes import Lanes
+
+Known = Callable[[Packed], dict[Node, Array]]  # all that a step reads, given what it changes
 
 
 class Counts(NamedTuple):
@@ -40,7 +43,8 @@ def cpu_program(
     loop: Loop[Any, Any], cell: Types, width: int, few_cells: bool, own_functions: bool
 ) -> "CpuProgram":
     carry, fixed = cell.tree
-    kernel = Kernel(LoopGraph.of(loop, carry, fixed, own_functions), hoists=loop.hot)
+    graph = LoopGraph.of(loop, carry, fixed, own_functions)
+    kernel = Kernel(graph, hoists=loop.hot, shares_draws=loop.hot and not few_cells)
     layout = Layout.of(loop, kernel, few_cells)
     try:
         return CpuProgram(kernel, layout._replace(lanes=min(layout.lanes, width)), width)
@@ -123,26 +127,78 @@ class CpuProgram:
                 )
                 return steady | kernel.stepped.unpacked(stepped, lanes)
 
-            stepped = now.stepped
-            if one_pass := self._one_pass:
-                stepped = _repeated(
-                    counts.leaps, lambda _, x: self._leap(one_pass, known(x)), stepped
-                )
-            stepped = _repeated(counts.steps, lambda _, x: kernel.step(known(x), lanes)[0], stepped)
+            run = self._in_spans if kernel.weather else self._all_steps
+            stepped = run(known, now.stepped, counts)
             if kernel.fold:
                 return Moving(*kernel.fold(known(stepped), lanes))
             return Moving(stepped, now.folded)
 
         return _repeated(counts.blocks, block, group) if kernel.fold else block(0, group)
 
-    def _leap(self, one_pass: Stage, known: dict[Node, Array]) -> Packed:
+    def _all_steps(self, known: Known, stepped: Packed, counts: Counts) -> Packed:
+        if self._one_pass:
+            stepped = _repeated(counts.leaps, lambda _, x: self._leap(known(x), []), stepped)
+        return _repeated(counts.steps, lambda _, x: self._step(known(x), []), stepped)
+
+    def _in_spans(self, known: Known, stepped: Packed, counts: Counts) -> Packed:
+        """The same, with a table of weather for each span of steps."""
+        weather, leap = self.kernel.weather, np.int32(self.layout.leap)
+        assert weather
+        length = counts.leaps * leap + counts.steps
+
+        def span(index: Array, stepped: Packed) -> Packed:
+            steps, done = jnp.minimum(length - index * SPAN, SPAN), jnp.int32(0)
+            tables = weather.tables(known(stepped), self.layout.lanes)
+            for move, size in [(self._leap, leap)] * bool(self._one_pass) + [(self._step, 1)]:
+                times = lax.div(steps - done, np.int32(size))
+                stepped = _through_tables(
+                    lambda x, rows, move=move: move(known(x), rows),
+                    stepped,
+                    tables,
+                    done,
+                    times,
+                    size,
+                )
+                done += times * size
+            return stepped
+
+        return _repeated(lax.div(length + (SPAN - 1), np.int32(SPAN)), span, stepped)
+
+    def _step(self, known: dict[Node, Array], tables: list[Array]) -> Packed:
+        return self.kernel.step(known | self._draws(tables, 0), self.layout.lanes)[0]
+
+    def _leap(self, known: dict[Node, Array], tables: list[Array]) -> Packed:
         """Each pass but the last hands its results to the next without packing them."""
-        lanes = self.layout.lanes
-        for _ in range(self.layout.passes_a_pack - 1):
-            values = Lanes(lanes, known).run(one_pass.passes)
+        one_pass, lanes, last = self._one_pass, self.layout.lanes, self.layout.passes_a_pack - 1
+        assert one_pass
+        for step in range(last):
+            values = Lanes(lanes, known | self._draws(tables, step)).run(one_pass.passes)
             pairs = zip(self.kernel.stepped.nodes, one_pass.outputs[0].nodes, strict=True)
             known = known | {part: values.spread(new).astype(part.dtype) for part, new in pairs}
-        return one_pass(known, lanes)[0]
+        return one_pass(known | self._draws(tables, last), lanes)[0]
+
+    def _draws(self, tables: list[Array], step: int) -> dict[Node, Array]:
+        return self.kernel.weather.at(tables, step) if self.kernel.weather else {}
+
+
+def _through_tables(
+    move: Callable[..., Packed],
+    stepped: Packed,
+    tables: list[Array],
+    first: Any,
+    times: Any,
+    size: Any,
+) -> Packed:
+    """Each `move` gets the next `size` rows.
+
+    They are cut out a move ahead: fused into a step, that would stop older XLA from vectorising.
+    """
+
+    def rows(index: Any) -> list[Array]:
+        place: Any = {"slice_size": int(size), "allow_negative_indices": False}
+        return [lax.dynamic_slice_in_dim(x, first + index * size, **place) for x in tables]
+
+    return _repeated(times, lambda i, now: (move(*now), rows(i + 1)), (stepped, rows(0)))[0]
 
 
 def _repeated(times: Array, body: Callable[[Any, Any], Any], first: Any) -> Any:

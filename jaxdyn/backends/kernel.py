@@ -12,6 +12,7 @@ from jax import lax
 from jaxdyn.arrays import Array
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.packing import Packed, Packing
+from jaxdyn.backends.weather import Weather
 from jaxdyn.rewriting.graph import Node, downstream_of, needed_for
 from jaxdyn.rewriting.lanes import Lanes
 from jaxdyn.rewriting.passes import Pass, in_passes
@@ -97,7 +98,7 @@ class Kernel:
     given     what the stages read of that; `setup` works it out once, unless it is `fixed` itself
     """
 
-    def __init__(self, graph: LoopGraph, hoists: bool) -> None:
+    def __init__(self, graph: LoopGraph, hoists: bool, shares_draws: bool) -> None:
         self.graph, pack = graph, partial(Packing.of, precision=jnp.result_type(float).name)
         self.stepped = pack(graph.step)
         self.folded = pack(part for part in graph.fold if part not in graph.step)
@@ -111,13 +112,17 @@ class Kernel:
         if hoists and worked_out:
             self.given = pack(_read(new, {*self.fixed.nodes, *worked_out}))
             self.setup = Stage.of([self.given], {}, ())
+        self.weather = Weather.of(parts, graph.step) if shares_draws else None
+        if self.weather and not {*self.given.nodes}.issuperset(self.weather.words):
+            self.weather = None
         self.step = self.steps(1)
         self.fold = None
         if graph.fold:
             self.fold = Stage.of([self.stepped, self.folded], graph.fold, set(self.given.nodes))
 
     def steps(self, count: int) -> Stage:
-        return Stage.of([self.stepped], self.graph.steps(count), set(self.given.nodes))
+        known = {*self.given.nodes, *(self.weather.draws if self.weather else ())}
+        return Stage.of([self.stepped], self.graph.steps(count), known)
 
 
 def parts_of(values: Sequence[Value]) -> list[Node]:

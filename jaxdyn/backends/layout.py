@@ -25,8 +25,8 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, loop: Loop[Any, Any], kernel: Kernel, few_cells: bool) -> "Layout":
-        stages = [stage for stage in (kernel.setup, kernel.step, kernel.fold) if stage]
-        native = all(compiles_natively(stage.passes) for stage in stages)
+        stages = kernel.setup, kernel.step, kernel.fold, kernel.weather
+        native = all(compiles_natively(stage.passes) for stage in stages if stage)
         if loop.system.size > _LARGE_STATE:
             return cls(1, native=False, one_kernel=False)
         if few_cells:
@@ -34,6 +34,8 @@ class Layout(NamedTuple):
         if Switches.LOCATED in loop.system.switches:  # all lanes wait while one crosses a switch
             return cls(16, native, one_kernel=native)
         one_kernel, size = native and _vectorises(kernel.step), kernel.step.size
+        if kernel.weather:  # which has the draws of one step only
+            return cls(32, native, one_kernel, passes_a_pack=4 if size <= _LIGHT else 1)
         if one_kernel and loop.hot and size <= _LIGHT and not kernel.stepped.others:
             steps = 2 if size <= _LIGHT // 2 else 1
             return cls(32, native, one_kernel, steps_a_pass=steps, passes_a_pack=4)

@@ -21,6 +21,7 @@ from jaxdyn.backends.gpu.static import StaticLoop, launch_length
 from jaxdyn.backends.layout import LANES
 from jaxdyn.backends.limits import usable_cores
 from jaxdyn.backends.loop import Carry, Fixed, Loop
+from jaxdyn.backends.weather import by_key
 
 FEW_CELLS = 8
 NEVER = 2**30  # a stride that is never reached
@@ -94,7 +95,12 @@ class Runner:
             return card.run(work, carry, fixed)
         call, width = partial(self._call, loop, steps, stride), partial(self._width, carry)
         with self.context():
-            return self.batches.run(call, width, carry, fixed, self.precision)
+            if (order := by_key(fixed)) is None:
+                return self.batches.run(call, width, carry, fixed, self.precision)
+            found = self.batches.run(
+                call, width, *trees.take((carry, fixed), order), self.precision
+            )
+        return trees.take(found, np.argsort(order))
 
     def rerun(
         self,

@@ -32,7 +32,9 @@ class Tiling:
         # A CPU evens out its load over several tiles each, unless they would be so small that
         # their last few cells ran in half-empty batches.
         share = job.grid.size / workers
-        share = max(share / 4, min(share, 512), 1024 / job.weight)
+        if not job.system.is_noisy:  # nothing settles there, and a tile's cells share their draws
+            share = max(share / 4, min(share, 512))
+        share = max(share, 1024 / job.weight)
         return cls.with_cells(job.grid.shape, math.ceil(min(share, _CPU_NUMBERS / job.weight)))
 
     @classmethod
