@@ -184,7 +184,7 @@ class Finder:
     def _outlasts_halving(self, problem: Problem, roots: Roots) -> np.ndarray:
         """Where a flow is too quick for its step, the integrator has roots of its own."""
         halved = problem.params | {DIVISION: 2 * problem.params[DIVISION]}
-        end = self._run(halved, roots.point, 3, roots.width, roots.weight)
+        end = self._run(halved, roots.point, 3, roots.width * (roots.point != 0), roots.weight)
         is_near = abs(end.point - roots.point) < 0.01 * roots.width
         return np.asarray((is_near & (abs(end.residual) * roots.weight < 1e-4)).all(0))
 

@@ -86,9 +86,13 @@ class Extinction(Measure[ByName]):
         return reduce(or_, died)
 
     def has_ended(self, streaks: ByName) -> Mask | bool:
-        """The whole state is populations, and a step that never varies has taken zero to zero."""
+        """The whole state is populations, and a step has taken zero to zero for good.
+
+        Under noise, the rate at which they could come back takes the whole run to measure.
+        """
         system = self.system
-        if len(streaks) < len(system.names) or system.has_time or system.is_noisy:
+        is_still_measured = system.is_noisy and "invasion" in self.options.measures
+        if len(streaks) < len(system.names) or not system.zero_lasts or is_still_measured:
             return False
         return reduce(and_, (trees.at_every_site(n >= HELD) for n in streaks.values()))
 

@@ -4,6 +4,7 @@ It is the largest exponent of their block of the Jacobian, along the survivors' 
 and Geritz, 1992). The block is taken just above zero, where a rule that clips has no kink.
 """
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -13,13 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdyn.arrays import Array, ByName, Mask, State, States, choose, numpy_for, when
+from jaxdyn.backends import trees
 from jaxdyn.measures.advance import Accumulator, Carried, Step
 from jaxdyn.measures.exponents import SEGMENTS, WARM_UP
 from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS, Monodromy
 from jaxdyn.measures.linear.tangents import max_norm
 from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
 
-_RARE = {"float64": 1e-40, "float32": 1e-12}
+_RARE = {"float64": 1e-40, "float32": 1e-20}
+# A step that stretches more, as sqrt(x) does, has no derivative at zero, and so no rate.
+_STEEPEST = {name: rare**-0.25 for name, rare in _RARE.items()}
 
 
 class Invaders(NamedTuple):
@@ -59,7 +63,8 @@ class RareGrowth(Accumulator[Invaders]):
         smooth_step = partial(step.system.smooth_step, params=step.params)
         pushed = jax.jvp(smooth_step, (_seeded(step.before, vector, extinct),), (vector,))[1]
         size = max_norm(pushed := _among(extinct, pushed))
-        usable = (size > 0) & jnp.isfinite(size)
+        size = jnp.where(size < _STEEPEST[size.dtype.name], size, jnp.nan)
+        usable = size > 0
         return Invaders(
             vector=tuple(jnp.where(usable, x / size, 1) for x in pushed),
             extinct=extinct,
@@ -80,7 +85,9 @@ class RareProduct(Accumulator[Monodromy]):
                 extinct, system.smooth_step(jax.tree.map(jnp.add, point, rare), step.params)
             )
 
-        return so_far.after(system, block, point, guarded=False)
+        new = so_far.after(system, block, point, guarded=False)
+        is_steep = new.log_scale - so_far.log_scale > math.log(_STEEPEST[point[0].dtype.name])
+        return new._replace(log_scale=jnp.where(is_steep, jnp.nan, new.log_scale))
 
 
 class Invasion(Measure[Invaders]):
@@ -137,7 +144,7 @@ class Invasion(Measure[Invaders]):
         system, is_known = self.system, np.zeros(len(totals.steps), bool)
         for name, x in zip(system.names, verdict.state, strict=True):
             if name in system.model.populations and system.has_derivative:
-                is_known |= (x == 0).reshape(-1, len(is_known)).all(0)
+                is_known |= trees.at_every_site(np.asarray(x == 0))
         is_known &= totals.steps >= self.options.steps / SEGMENTS
         rate = totals.growth / (totals.steps * verdict.step_time)
         return {"invasion": np.where(is_known, rate, np.nan)}

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdyn.arrays import Array, Params, Shape, State
 from jaxdyn.mistakes import explained
-from jaxdyn.model import Model
+from jaxdyn.model import Model, further_arguments
 from jaxdyn.system.angles import Angles, Lift, without_wrapping
 from jaxdyn.system.clock import CLOCK, DT, KEY
 from jaxdyn.system.derivatives import has_discrete_draws
@@ -23,6 +23,7 @@ from jaxdyn.system.integrators import METHODS, Stride, Velocity, moved
 from jaxdyn.system.switches import SwitchedRule, Switches
 from jaxdyn.system.threshold import after_extinction
 from jaxdyn.system.traces import Traces
+from jaxdyn.system.zeros import keeps_zero
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,15 @@ class System:
     def is_autonomous_flow(self) -> bool:
         """Its cycles keep their own time, and so do not repeat in whole steps."""
         return self.model.is_flow and not (self.has_time or self.is_noisy)
+
+    @cached_property
+    def zero_lasts(self) -> bool:
+        """Once it has taken zero to zero, it always will, and its observables will stand still."""
+        if not self.is_noisy or self.has_time and not self.is_forced:
+            return not self.has_time
+        parts = [part.program for part in (self.equations.rule, self.equations.noise) if part]
+        is_watched = any("t" in further_arguments(g) for g in self.model.observables.values())
+        return not is_watched and all(keeps_zero(part, len(self.names)) for part in parts)
 
     @cached_property
     def has_derivative(self) -> bool:

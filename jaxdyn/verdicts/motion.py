@@ -13,6 +13,7 @@ from jaxdyn.measures.measure import Cells
 from jaxdyn.regimes import Regime
 from jaxdyn.verdicts.closeness import Closeness, Scales, resolution
 from jaxdyn.verdicts.cycles.limit_cycles import Orbits, converged_periods, flow_periods, near_cycles
+from jaxdyn.verdicts.cycles.persistence import roughly_locked
 from jaxdyn.verdicts.cycles.recurrence import first_returns
 from jaxdyn.verdicts.cycles.turns import go_round
 from jaxdyn.verdicts.stretching import SUSTAINED, Stretching
@@ -66,6 +67,12 @@ def by_motion(
     long_cycle = shrinks & (not is_flow)
     if system.is_open_ended:  # orderly motion may be that of whatever drives it
         neutral = long_cycle = repelling_torus = np.zeros(count, bool)
+
+    if system.is_forced and system.model.is_flow and neutral.any():
+        # Tangents swing within a period, which hides a slow convergence from the exponent.
+        doubtful = trees.take((cells, scales), neutral)
+        converges = roughly_locked(experiment, runner, *doubtful)
+        neutral[neutral] = ~converges | _keeps_volume(experiment, runner, doubtful[0])
 
     returning = np.zeros(count, bool)
     if is_flow:

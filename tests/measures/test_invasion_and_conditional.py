@@ -23,6 +23,14 @@ def test_zombies_invade_at_their_mean_log_growth(exhaustive):
     assert np.isnan(sweep("zombies", at={"alpha": 2}, **INVASION).invasion)
 
 
+def test_every_measure_copes_with_a_line_of_every_regime():
+    line, more = {"alpha": np.linspace(1, 4.5, 300)}, {"exponents_of": ["x"], **INVASION}
+    result = sweep("zombies", line, at={"beta": 0.4}, **more)
+    alone = result.where(result.alpha < 1.38, drop=True).isel(alpha=slice(1, None))
+    assert alone.invasion.values == approx(np.log(0.9 * (1.4 - 0.4 / alone.alpha.values)))
+    assert (result.invasion.notnull() == (result.extinct_x | result.extinct_y)).all()
+
+
 def test_exposed_and_infectious_invade_as_one():
     @jd.continuous(
         state={"S": 0.5, "E": 0, "I": 0},
@@ -70,6 +78,14 @@ def test_noise_lowers_the_invasion_rate():
 
     result = sweep(boom_or_bust, replicates=16, **INVASION)
     assert result.invasion.mean().item() == approx(np.log(0.75) / 2, abs=0.008)
+
+
+def test_with_no_derivative_at_zero_there_is_no_rate():
+    declared = {"state": {"x": 0}, "populations": "x", "extinct_below": 1e-9}
+    steep = jd.discrete(**declared)(lambda s, p: jnp.sqrt(s.x))
+    demographic = jd.continuous(**declared, noise=lambda s, p: jnp.sqrt(s.x))(lambda s, p: -s.x)
+    for model in steep, demographic:
+        assert np.isnan(sweep(model, transient=0, steps=100, **INVASION).invasion)
 
 
 def test_the_lip_is_a_conditional_exponent_on_a_stable_point():

@@ -117,6 +117,22 @@ def test_only_a_draw_whose_odds_follow_the_state_costs_the_exponent(rule, expone
     assert sweep(model, steps=200, transient=0).lyapunov.item() == approx(exponent, nan_ok=True)
 
 
+@pytest.mark.parametrize(
+    ("rule", "stops"),
+    [
+        (lambda x, key: x * jax.random.uniform(key) / (1 + x), True),
+        (lambda x, key: jax.random.poisson(key, x / 2), True),
+        (lambda x, key: x / 9 + jnp.where(jax.random.uniform(key) < 1e-3, 1.0, 0.0), False),
+        (lambda x, key: jax.random.poisson(key, x / 2 + 1e-3), False),
+    ],
+)
+def test_the_dead_stop_only_if_no_draw_could_bring_them_back(rule, stops):
+    declared = jd.discrete(state={"x": 1}, populations="x", extinct_below=0.5)
+    result = sweep(declared(lambda s, p, key: rule(s.x, key)), transient=0)
+    assert (result.attrs["executed_steps"] < 20_000) == stops
+    assert regime(result) == "extinct" and (result.extinction_time_x < 50) == stops
+
+
 def test_accuracy_stops_a_noisy_cell_only_if_nobody_can_die():
     damped = jd.discrete(state={"x": 0})(lambda s, p, key: s.x / 2 + jax.random.normal(key))
     result = sweep(damped, accuracy=1e-2)

@@ -63,6 +63,16 @@ def test_duffings_periods_and_exponents():
     assert result.kaplan_yorke[0] == 0 and 1 < result.kaplan_yorke[2] < 2
 
 
+def test_a_slow_approach_to_a_cycle_is_not_a_torus():
+    """A lightly damped spring, whose free swings alternate from period to period as they fade."""
+
+    @jd.continuous(state={"x": 1 / (0.25 - 1) + 0.003, "v": 0}, forcing_period=TURN, dt=0.1)
+    def spring(s, p, t):
+        return s.v, -2e-5 * s.v - 0.25 * s.x + jnp.cos(t)
+
+    assert regime(sweep(spring)) in ("periodic", "undecided")
+
+
 def test_a_seasonal_map():
     result = sweep(two_seasons, {"a": np.linspace(0.2, 4, 9)})
     assert list(regime(result)[:2]) == ["extinct", "periodic"] and (result.period[1:] == 2).all()
@@ -171,6 +181,14 @@ def test_fixed_points_diagrams_and_basins_are_of_the_once_a_period_map():
     starts = {"x": np.linspace(-1.5, 1.5, 8), "v": np.linspace(-1, 1, 4)}
     basins = jd.basins(duffing, starts, transient=5001, progress=False)
     assert np.sort(basins.attractor_x.values) == approx(stable, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_duffings_three_branches_are_followed_though_few_starts_find_them():
+    line = jd.stability(duffing, {"force": np.linspace(0.19, 0.3, 12)}, starts=8)
+    assert line.sizes["branch"] == 3 and line.exists.all()
+    assert list(line.bifurcation_kind.values) == ["flip", "flip"]
+    assert all(0.2 < value < 0.28 for value in line.bifurcation_value.values)
 
 
 @pytest.mark.slow

@@ -31,8 +31,9 @@ class Branches:
         strides = [1 << (max(n - 2, 0) // side).bit_length() for n in grid.shape]
         self._kept = [_every(stride, n) for stride, n in zip(strides, grid.shape, strict=True)]
         self.points = np.full((*map(len, self._kept), 0, finder.system.size), np.nan)
-        self._searched = np.zeros(self.points.shape[:-2], bool)
-        self._search(np.argwhere(~self._searched))
+        # How many roots a cell's neighbours had when it was last searched with their help.
+        self._searched = np.zeros(self.points.shape[:-2], np.int32)
+        self._search(np.argwhere(self._searched == 0))
         self._complete()
         while max(strides) > 1:
             axis = int(np.argmax(strides))
@@ -53,7 +54,7 @@ class Branches:
             turned = self._finder.nearest(second.T, to=first.T).T
             second = np.where(is_new.reshape(*along, 1, 1), turned, second)
         self.points = first + share * (second - first)
-        self._searched = self._searched.take(after, axis) & ~is_new.reshape(along)
+        self._searched = self._searched.take(after, axis) * ~is_new.reshape(along)
         self._kept[axis] = kept
 
         guessed = np.argwhere(self._present() & is_new.reshape(*along, 1))
@@ -73,15 +74,22 @@ class Branches:
         self.points[*[slice(None)] * axis, is_new] = fresh
 
     def _complete(self) -> None:
-        """Search every cell that lacks a branch that its neighbour has."""
+        """Search every cell that lacks a branch that its neighbour has.
+
+        That is repeated if the neighbours gain roots, so a branch that few starts find still grows.
+        """
         while True:
-            present = np.packbits(self._present(), axis=-1)
-            lacking = np.zeros(self._searched.shape, bool)
+            present, counts = (
+                np.packbits(self._present(), axis=-1),
+                self._present().sum(-1, np.int32),
+            )
+            lacking, nearby = np.zeros(counts.shape, bool), np.zeros_like(counts)
             for here, there in neighbour_slices(lacking.ndim):
                 lacking[here] |= (present[there] & ~present[here]).any(-1)
-            if not (lacking := lacking & ~self._searched).any():
+                nearby[here] += counts[there]
+            if not (lacking := lacking & (nearby > self._searched)).any():
                 return
-            self._searched |= lacking
+            self._searched[lacking] = nearby[lacking]
             self._search(np.argwhere(lacking))
 
     def _search(self, cells: np.ndarray) -> None:

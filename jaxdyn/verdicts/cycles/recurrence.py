@@ -18,7 +18,7 @@ from jaxdyn.system.clock import CLOCK, later, period_steps
 from jaxdyn.verdicts.closeness import Closeness, Scales
 from jaxdyn.verdicts.rounding import one_step_on
 
-_MOST_COUNTED = 2**23  # steps; float32 counts exactly to twice that
+MOST_COUNTED = 2**23  # steps; float32 counts exactly to twice that
 
 
 class Lags(NamedTuple):
@@ -58,7 +58,7 @@ def first_returns(
     forcing = period_steps(cells.params, len(zeros))
     longest = options.max_period * forcing
     if system.is_forced:
-        room = min(experiment.lookahead if within is None else within, _MOST_COUNTED)
+        room = min(experiment.lookahead if within is None else within, MOST_COUNTED)
         longest = np.minimum(longest, room // forcing * forcing)
     target = Target(cells.params, cells.state, weights)
     found = runner.run(loop, start, target, int(longest.max(initial=0)))

@@ -42,13 +42,12 @@ def settled_cells(
     """
     at_end, closeness = step == experiment.options.total_steps, Closeness.of(experiment)
     system = experiment.system
-    if system.is_noisy or system.is_open_ended and not at_end:
-        return
+    may_cycle = not system.is_noisy and (at_end or not system.is_open_ended)
 
     def tested(which: PerCell, scales: Scales, period: PerCell, distance: float) -> Settled:
         some, period = trees.subset(cells, which), period.astype(np.int64)
         accepted, finished = _on_cycle(experiment, runner, some, scales, period, step, distance)
-        if system.is_open_ended and accepted.any():
+        if may_cycle and system.is_open_ended and accepted.any():
             hopeful = trees.take((some, scales, period), accepted)
             accepted[accepted] = keeps_returning(experiment, runner, *hopeful)
         return trees.subset(Settled(which, finished, period), accepted)
@@ -58,7 +57,7 @@ def settled_cells(
     if gone.any():
         nothing = Scales(*[trees.take(cells.state, gone)] * len(Scales._fields))
         yield tested(np.flatnonzero(gone), nothing, period=np.ones(gone.sum()), distance=0)
-    if gone.all() or not (at_end or _is_time_to_look(experiment, step)):
+    if gone.all() or not may_cycle or not (at_end or _is_time_to_look(experiment, step)):
         return
 
     hopeful = ~gone if at_end else ~gone & ~clearly_flowing(experiment, runner, cells)
