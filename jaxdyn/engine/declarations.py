@@ -1,13 +1,12 @@
 """Is what a model declares true of its equations? Try its period, angles and totals."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn.arrays import Params, State, over_cells
-from jaxdyn.backends import trees
+from jaxdyn.arrays import Array, Params, State, over_cells
 from jaxdyn.engine.grid import Grid
 from jaxdyn.errors import InputError
 from jaxdyn.host import on_host
@@ -17,10 +16,16 @@ from jaxdyn.system.clock import CLOCK, PERIOD
 _TRIALS = 256
 _ROUNDING = 1e-7
 _ODD_FAILURES = 2  # trials that may have landed on a jump of the rule
+_LATEST = 1e7  # steps
+
+
+class Misfit(NamedTuple):
+    error: Array
+    size: Array  # of what was compared
 
 
 def check_declarations(grid: Grid) -> None:
-    """At states around the starts of scattered cells, and at any time within a period."""
+    """At states around the starts of scattered cells, and at times early and late."""
     system, model, random = grid.system, grid.system.model, np.random.default_rng(0)
     if not (model.forcing_period or model.angles or model.conserved):
         return
@@ -30,37 +35,31 @@ def check_declarations(grid: Grid) -> None:
         random.uniform(0.05, 1, x.shape) * (turn or np.where(x == 0, 1, 1.5 * x))
         for x, turn in zip(starts, system.angles.turns, strict=True)
     )
+    period = params.get(PERIOD, 1000)
     if system.has_time:
-        steps = random.uniform(0, params.get(PERIOD, 1000), _TRIALS)
+        steps = random.uniform(0, period, _TRIALS)
         params[CLOCK] = steps if model.is_flow else np.floor(steps)
+    delay = period * np.floor((_LATEST / period) ** random.random(_TRIALS))
     with on_host(), jax.enable_x64(True):
-        found = jax.jit(over_cells(lambda *cell: _misfits(system, *cell)))(state, params)
-    for complaint, misfit in found.items():
-        if (trees.stacked(np.asarray(misfit)) > _ROUNDING).any(0).sum() > _ODD_FAILURES:
+        misfits = jax.jit(over_cells(lambda *cell: _misfits(system, *cell)))(state, params, delay)
+    for complaint, misfit in misfits.items():
+        error, size = np.nan_to_num(misfit, posinf=0)
+        typical = np.quantile(size, 0.75, axis=-1, keepdims=True)
+        if (error > _ROUNDING * (size + typical)).any(0).sum() > _ODD_FAILURES:
             raise InputError(complaint)
 
 
-def _misfits(system: System, state: State, params: Params) -> dict[str, Any]:
-    """By what to say if it is not small, the relative error of each declaration."""
-    model, found, here = system.model, {}, system.rule(state, params)
-
-    def apart(there: State) -> jax.Array:
-        one, other = map(
-            system.flatten, (here, there if model.is_flow else system.angles.nearest(there, here))
-        )
-        return abs(one - other) / (abs(one) + abs(other) + 1e-3 * system.angles.flat)
-
+def _misfits(system: System, state: State, params: Params, delay: Array) -> dict[str, Misfit]:
+    """By what to say if it is not small. `delay` is a whole number of periods."""
+    model, found = system.model, {}
     if system.is_forced:
-        next_time = {**params, CLOCK: params[CLOCK] + params[PERIOD]}
-        seen, again = (system.observe(state, x) for x in (params, next_time))
-        observed = [
-            jnp.ravel(jnp.abs(x - again[name]) / (jnp.abs(x) + 1e-6)) for name, x in seen.items()
-        ]
         complaint = (
             f"{model.name} does not repeat after its forcing_period. Give the time after which "
-            f"everything with `t` in it repeats, such as 2 * np.pi / p.omega for cos(p.omega * t)"
+            f"everything with `t` in it repeats, such as 2 * np.pi / p.omega for cos(p.omega * t). "
+            f"To choose a season, test `t % period`"
         )
-        found[complaint] = jnp.concatenate([apart(system.rule(state, next_time)), *observed])
+        afterwards = {**params, CLOCK: params[CLOCK] + delay}
+        found[complaint] = _change(system, (state, params), (state, afterwards), observed=True)
     for name, turn in model.angles.items():
         turned = tuple(
             jnp.ravel(x).at[0].add(turn).reshape(x.shape) if each == name else x
@@ -70,21 +69,38 @@ def _misfits(system: System, state: State, params: Params) -> dict[str, Any]:
             f"{model.name} does not repeat when {name} makes a turn of {turn:g}. In `angles`, give "
             f"2 * np.pi for sin({name}), or 1 for sin(2 * np.pi * {name})"
         )
-        found[complaint] = apart(system.rule(turned, params))
+        found[complaint] = _change(system, (state, params), (turned, params), observed=False)
     if model.conserved:
-        slopes = jax.jacfwd(lambda x: system.totals(system.unflatten(x), params))(
-            system.flatten(state)
-        )
-        new = system.flatten(here)
-        change = (
-            slopes @ new
-            if model.is_flow
-            else system.totals(here, params) - system.totals(state, params)
-        )
-        size = abs(slopes) @ (abs(new) if model.is_flow else abs(new) + abs(system.flatten(state)))
         complaint = (
             f"{model.name} does not conserve {' and '.join(model.conserved)} at these parameters; "
             f"correct `conserved`, or leave it out"
         )
-        found[complaint] = abs(change) / size
+        found[complaint] = _leak(system, state, params)
     return found
+
+
+def _change(
+    system: System, first: tuple[State, Params], second: tuple[State, Params], observed: bool
+) -> Misfit:
+    """In the rule and the noise, and perhaps in what is `observed`."""
+    here, there = system.rule(*first), system.rule(*second)
+    if not system.model.is_flow:
+        there = system.angles.nearest(there, here)
+
+    def everything(rule: State, cell: tuple[State, Params]) -> jax.Array:
+        parts = rule, system.kicks(*cell), system.observe(*cell) if observed else ()
+        return system.flatten(tuple(jax.tree.leaves(parts)))
+
+    one, other = everything(here, first), everything(there, second)
+    return Misfit(jnp.abs(one - other), jnp.abs(one) + jnp.abs(other))
+
+
+def _leak(system: System, state: State, params: Params) -> Misfit:
+    def totals(point: Array) -> Array:
+        return system.totals(system.unflatten(point), params)
+
+    old, new = system.flatten(state), system.flatten(system.rule(state, params))
+    slopes = jax.jacfwd(totals)(old)
+    if system.model.is_flow:
+        return Misfit(abs(slopes @ new), abs(slopes) @ abs(new))
+    return Misfit(jnp.abs(totals(new) - totals(old)), abs(slopes) @ (abs(new) + abs(old)))

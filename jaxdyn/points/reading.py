@@ -4,6 +4,7 @@ import codecs
 import csv
 import os
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdyn.errors import InputError
+from jaxdyn.errors import InputError, callers_level
 from jaxdyn.points.columns import MOST_POINTS, Columns, Table
 from jaxdyn.points.numerals import NotANumber, Numerals
 
@@ -28,6 +29,7 @@ _MARKED = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"PAR1", b"\x1f\x8b")
 
 Row = tuple[int, list[str]]  # its line in the file, and its fields
@@ -60,7 +62,7 @@ def _encoding(path: Path) -> str:
         for mark, encoding in _MARKED.items():
             if start.startswith(mark):
                 return encoding
-        if b"\0" in start:
+        if start.count(0) > len(start) / 5:
             return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
         for encoding in "utf-8-sig", "cp1252":
             file.seek(0)
@@ -87,6 +89,7 @@ class _Reader:
             if ambiguous := numerals.ambiguous(header.separator):
                 (line, column), cause = ambiguous
                 raise InputError(f"{self._where(line, column, header)}: {cause}") from None
+        self._check_labels(labels)
         counts = np.arange(1, len(columns[0]) + 1)
         if header.headings[0] == "X" != places[0].name and np.array_equal(columns[0], counts):
             raise InputError(
@@ -94,6 +97,21 @@ class _Reader:
                 f"{places[0].name}; delete the column, or rename it"
             )
         return Table(dict(zip(places, columns, strict=True)), labels)
+
+    def _check_labels(self, labels: np.ndarray | None) -> None:
+        if labels is None:
+            return
+        if labels[-1].casefold().rstrip(":") in _SUMMARIES:
+            raise InputError(
+                f"{self.path}, last row, column 1: {labels[-1]!r} is a summary, not a point; "
+                f"delete that row, or rename it"
+            )
+        if not self.encoding.startswith("utf") and not all(map(str.isascii, labels)):
+            message = (
+                f"{self.path} is not UTF-8, so its labels were read as Western European. "
+                f"If they look wrong, save it as CSV UTF-8"
+            )
+            warnings.warn(message, stacklevel=callers_level())
 
     def _where(self, line: int, column: int, header: Header) -> str:
         heading = f" ({header.headings[column][:30]})" if column < len(header.headings) else ""

@@ -133,6 +133,12 @@ class Translation:
             found = movements.MOVEMENTS[name](options, *map(self.apart, operands))
             return found if primitive.multiple_results else [found]
 
+        if name == "bitcast_convert_type" and results[0].shape != operands[0].shape:
+            # It is not element-wise here, so it is hidden in a call.
+            cast = jax.jit(partial(lax.bitcast_convert_type, new_dtype=results[0].dtype))
+            call = _traced(cast, ((operands[0].shape, _dtype(operands[0])),)).eqns[0]
+            primitive, options, name = call.primitive, call.params, "jit"
+
         everything = [*results, *(variable.aval for variable in equation.invars)]
         if all(isinstance(x.dtype, np.dtype) and self.is_small(x) for x in everything):
             found = self._on_sites(primitive, options, operands, results[0])

@@ -219,9 +219,14 @@ class System:
         inputs = self._inputs(params)
         new, events = self._drifted(self._with_time(state, inputs), inputs, params[DT])
         new = new[: len(state)]
-        if noise := self._equations_for(state).noise:
-            new = moved(new, noise(tuple(state), inputs), jnp.sqrt(params[DT]))
+        if kicks := self.kicks(state, params):
+            new = moved(new, kicks, jnp.sqrt(params[DT]))
         return self._without_inputs(new), events
+
+    def kicks(self, state: State, params: Params) -> State | None:
+        """What a flow's noise would add in one unit of time."""
+        noise = self._equations_for(state).noise
+        return noise(tuple(state), self._inputs(params)) if noise else None
 
     def drift(self, state: State, params: Params) -> State:
         """One step of a flow, with no noise."""

@@ -138,7 +138,8 @@ def test_only_switches_rejection_sampling_and_the_stroboscope_loop_for_an_unknow
     found = compiled_round(card, job_of(rattle, lyapunov=False), SHORT)
     assert (found.loops_of_unknown_length, found.loops_outside_graphs) == (1, 0)
     found = compiled_round(card, job_of(branching), SHORT)
-    assert (found.loops_of_unknown_length, found.loops_outside_graphs) == (2, 0)
+    # From JAX 0.12, the gamma function is a library call, which no graph can hold.
+    assert found.loops_of_unknown_length == 2 and found.loops_outside_graphs <= found.library_calls
     finder = Finder(grid_for_run(duffing, None, None, Options()), None, 1, "cpu")
     params, point = finder.grid.cells(np.zeros(1, int))[1], np.ones((2, 1))
     newton = (

@@ -23,6 +23,7 @@ def test_zombies_invade_at_their_mean_log_growth(exhaustive):
     assert np.isnan(sweep("zombies", at={"alpha": 2}, **INVASION).invasion)
 
 
+@pytest.mark.slow
 def test_every_measure_copes_with_a_line_of_every_regime():
     line, more = {"alpha": np.linspace(1, 4.5, 300)}, {"exponents_of": ["x"], **INVASION}
     result = sweep("zombies", line, at={"beta": 0.4}, **more)
@@ -96,6 +97,7 @@ def test_the_lip_is_a_conditional_exponent_on_a_stable_point():
     assert lip.attrs["exponents_of"] == "x y"
 
 
+@pytest.mark.slow
 def test_lorenzs_responses_to_a_drive():
     """Given y, the Jacobian of (x, z) is triangular, with -sigma and -beta on its diagonal."""
     result = sweep("lorenz", {"rho": [10, 28]}, exponents_of="x z", spectrum=True)

@@ -1,6 +1,7 @@
 """Tables of points, as people save them."""
 
 import codecs
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,8 @@ def test_each_way_of_saving_gives_the_same_points(read, name):
     "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 )
 def test_each_encoding(read, encoding):
-    points = read(",r\nMühle,1\nSø,2\n".encode(encoding))
+    with pytest.warns(match="not UTF-8") if encoding == "cp1252" else nullcontext():
+        points = read(",r\nMühle,1\nSø,2\n".encode(encoding))
     assert as_lists(points) == {"r": [1, 2]} and list(points.labels) == ["Mühle", "Sø"]
 
 
@@ -105,6 +107,7 @@ def test_an_array_for_each_point(read, table):
         ("X,alpha\n1,7\n2,8\n", "could be R's row numbers or x"),
         ("A_0\n1\n", "only part of A; add a column A_1"),
         ("1,2\nalpha,beta\n3,4\n", "row 1: numbers come before the header"),
+        (",r\na,1\nb,2\nTotal,3\n", "'Total' is a summary"),
         ("1,2\n3,4\n", "has no header"),
         ("", "has no header"),
         ("alpha,beta\n", "a header and no points"),

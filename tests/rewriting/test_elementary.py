@@ -123,4 +123,4 @@ def test_the_inverse_error_function():
     random = np.random.default_rng(6)
     tails = 1 - 10 ** random.uniform(-16, 0, 20_000)
     x = np.concatenate([SPECIAL, tails, -tails, of_every_size(random, -300, 0)])
-    assert_close(evaluated(jax.lax.erf_inv, x)[0], erfinv(x), 4 * ACCURACY)
+    assert_close(evaluated(jax.lax.erf_inv, x)[0], np.copysign(erfinv(x), x), 4 * ACCURACY)

@@ -55,7 +55,9 @@ DRAWS = {
         jax.random.uniform(jax.random.fold_in(key, 7), dtype=np.float32) * a[0].astype(np.float32),
         jax.random.bits(jax.random.split(key, (2, 3))[1, 2], (3,), np.uint8),
         jax.vmap(jax.random.exponential)(jax.random.split(key, len(a))),
-        jax.random.poisson(key, 20 * k * k),
+    ),
+    "rejection": lambda a, k: (
+        jax.random.poisson(key := key_from(k), 20 * k * k),
         jax.random.binomial(key, 100.0, jax.nn.sigmoid(a[0])),
         jax.random.gamma(key, 1 + k * k),
     ),
@@ -99,7 +101,9 @@ EVERY = DRAWS | ARITHMETIC | STATIC_INDICES | OTHERS
 
 
 @pytest.mark.parametrize("rows", [3, 20])  # taken apart, and left whole
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "rejection")) for x in EVERY]
+)
 def test_it_is_the_same_function(name, rows):
     random = np.random.default_rng(1)
     arguments = random.normal(size=(rows, 4, 5)), random.normal(size=5)

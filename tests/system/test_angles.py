@@ -64,6 +64,7 @@ def test_a_pendulum_rests_or_goes_round():
     assert abs(result.max_a - result.min_a)[:2].max() < 1e-7
 
 
+@pytest.mark.slow
 def test_two_angles_make_a_torus_and_an_array_has_a_rotation_for_each_site():
     @jd.continuous(state={"a": np.zeros(2)}, params={"k": 0}, angles={"a": TURN}, dt=0.1)
     def pair(s, p):

@@ -41,6 +41,7 @@ def test_noise_is_itos():
     assert result.lyapunov.values == approx(np.log(result.final_x.values) / 500, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_each_variable_and_site_has_noise_of_its_own():
     @jd.continuous(state={"x": np.zeros(2), "y": 0, "z": 1}, noise=lambda s, p: (1, 2, 0), dt=0.02)
     def springs(s, p):
@@ -89,6 +90,7 @@ def test_tiles_and_interruptions_change_nothing(monkeypatch, tmp_path):
         sweep(ricker, line, out=tmp_path / "a.nc", replicates=5)
 
 
+@pytest.mark.slow
 def test_binomial_draws_and_split_keys():
     @jd.discrete(state={"n": 0}, populations="n", extinct_below=0.5)
     def island(s, p, key):

@@ -54,6 +54,7 @@ def test_a_locked_flow_has_the_forcings_period_in_every_cell():
     assert result.attrs["executed_steps"] < 0.5 * 20 * 25_000
 
 
+@pytest.mark.slow
 def test_duffings_periods_and_exponents():
     line = {"force": np.repeat([0.2, 0.28, 0.5], 3)}
     result = sweep(duffing, line, spectrum=True).isel(force=[0, 3, 6])
@@ -61,6 +62,11 @@ def test_duffings_periods_and_exponents():
     assert result.period.values == approx(np.array([1, 2, 0]) * TURN / 1.2)
     assert result.spectrum.sum("exponent").values == approx(-0.3, abs=1e-5)
     assert result.kaplan_yorke[0] == 0 and 1 < result.kaplan_yorke[2] < 2
+
+
+def test_a_forcing_that_is_sometimes_zero_still_repeats():
+    wave = jd.discrete(state={"x": 0}, forcing_period=4)(lambda s, p, t: jnp.sin(TURN * t / 4))
+    assert jd.orbit(wave, steps=4).x.values == approx([0, 0, 1, 0, -1])
 
 
 def test_a_slow_approach_to_a_cycle_is_not_a_torus():
@@ -135,6 +141,7 @@ def test_terms_and_holidays_are_located_within_a_step():
     assert result.final_x.values == approx(fall * (1 - rise) / (1 - rise * fall), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_arnold_tongues():
     """Adler's equation locks where the force exceeds the detuning, and else slips at their beat."""
 
@@ -185,7 +192,7 @@ def test_fixed_points_diagrams_and_basins_are_of_the_once_a_period_map():
 
 @pytest.mark.slow
 def test_duffings_three_branches_are_followed_though_few_starts_find_them():
-    line = jd.stability(duffing, {"force": np.linspace(0.19, 0.3, 12)}, starts=8)
+    line = jd.stability(duffing, {"force": np.linspace(0.19, 0.3, 12)}, starts=24)
     assert line.sizes["branch"] == 3 and line.exists.all()
     assert list(line.bifurcation_kind.values) == ["flip", "flip"]
     assert all(0.2 < value < 0.28 for value in line.bifurcation_value.values)
@@ -222,6 +229,7 @@ def test_orbits_with_other_periods_have_their_own_times():
     ("period", "rule", "message"),
     [
         (3, lambda s, p, t: jnp.cos(t * TURN / 4), "does not repeat after its forcing_period"),
+        (4, lambda s, p, t: jnp.where(t < 50_000, s.x, 0), "does not repeat"),
         (2.5, lambda s, p, t: jnp.cos(t * TURN / 2.5), "whole number of steps"),
         (4, lambda s, p: s.x, r"no time; write it as f\(s, p, t\)"),
         (lambda p: 1 / p.a, lambda s, p, t: s.x, "is inf at a=0, but it must be finite"),

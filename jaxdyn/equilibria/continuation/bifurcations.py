@@ -31,12 +31,14 @@ class Bifurcation(NamedTuple):
 def subdivided(grid: Grid) -> tuple[Grid, int]:
     """A line with at least 256 steps, and the stride at which the given values lie on it.
 
-    So the list does not depend on how coarse the given grid is. A large state gets fewer.
+    So the list does not depend on how coarse the given grid is. Where Newton's steps are costly,
+    in a large state or over a whole period of a flow, it gets fewer.
     """
     (name, axis), *others = grid.axes.items()
     if others or len(axis) < 2:
         return grid, 1
-    stride = -(-max(min(256, 2**12 // grid.system.size**2), 1) // (len(axis) - 1))
+    most = 64 if grid.system.is_forced and grid.system.model.is_flow else 256
+    stride = -(-max(min(most, 2**12 // grid.system.size**2), 1) // (len(axis) - 1))
     position, given = np.arange((len(axis) - 1) * stride + 1) / stride, np.arange(len(axis))
     steps = np.diff(axis)
     if (
