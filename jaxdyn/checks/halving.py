@@ -145,6 +145,9 @@ class Trial:
 
     def _changes(self, subjects: Subjects, again: Answers) -> PerCell:
         same_moment = not self.runs_on and sum(self._span) == self.job.options.total_steps
+        same_moment &= (
+            not self.job.system.is_forced
+        )  # on a torus, any step shifts the phase in time
         return changes(self.job, subjects.answers, again, subjects.origin, same_moment)
 
     def _nudged(self, subjects: Subjects) -> Subjects:

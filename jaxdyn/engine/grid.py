@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxdyn.arrays import ByName, PerCell, Shape, State, States, over_cells
+from jaxdyn.engine.forcing import forcing_periods
 from jaxdyn.errors import InputError, match_name
 from jaxdyn.host import on_host
 from jaxdyn.model import finite_array
@@ -20,7 +21,6 @@ from jaxdyn.system import System, site_dims
 from jaxdyn.system.clock import CLOCK, DT, first_keys, fitted_to
 
 MAX_CELLS = 10**10
-LONGEST_PERIOD = 2**23  # steps, which float32 too can count
 
 Named = Mapping[str, Any] | None  # values by name, as a user gives them
 Coordinate = tuple[tuple[str, ...], np.ndarray]  # its dimensions, and its values
@@ -150,7 +150,7 @@ class Grid:
         if system.has_time:
             params[CLOCK] = spread(0.0, ())
         if system.is_forced:
-            params |= fitted_to(_forcing_periods(system, params, index), model.dt)
+            params |= fitted_to(forcing_periods(system, params, index), model.dt)
         if system.is_noisy:
             replicate = place["replicate"] if self.replicates else np.zeros(len(index), int)
             params |= first_keys(self.seed, replicate)
@@ -170,38 +170,6 @@ class Grid:
                 x: start for x, start in zip(system.names, state, strict=True) if x in constant
             }
         return state, params
-
-
-def _forcing_periods(system: System, params: ByName, index: PerCell) -> PerCell:
-    model, given = system.model, system.model.forcing_period
-    if callable(given):
-        with on_host(), jax.enable_x64(True):
-            periods = np.asarray(_compiled_periods(system)(params, index))
-    else:
-        periods = np.full(len(index), given)
-    with np.errstate(invalid="ignore"):
-        steps = periods / system.step_time
-        faults = {
-            "it must be finite and above 0": ~(np.isfinite(periods) & (periods > 0)),
-            f"that is over {LONGEST_PERIOD:,} steps": steps > LONGEST_PERIOD,
-            "a map repeats only after a whole number of steps": (
-                (abs(steps - np.rint(steps)) > 1e-9 * steps) & (not model.is_flow)
-            ),
-        }
-    for fault, is_bad in faults.items():
-        for cell in np.flatnonzero(is_bad)[:1]:
-            values = (f"{x}={params[x][cell]:g}" for x in model.params if params[x].ndim == 1)
-            raise InputError(
-                f"the forcing_period of {model.name} is {periods[cell]:g} at "
-                f"{', '.join(values) or 'its start'}, but {fault}. "
-                f"Use other values, or leave forcing_period out"
-            )
-    return periods
-
-
-@lru_cache(maxsize=32)
-def _compiled_periods(system: System) -> Callable[[ByName, PerCell], Any]:
-    return jax.jit(over_cells(lambda params, index: system.forcing_period(params)))
 
 
 @lru_cache(maxsize=32)

@@ -13,13 +13,14 @@ import numpy as np
 from jaxdyn.arrays import Array, Params, Shape, State
 from jaxdyn.mistakes import explained
 from jaxdyn.model import Model, further_arguments
-from jaxdyn.system.angles import Angles, Lift, without_wrapping
+from jaxdyn.system.angles import Angles
 from jaxdyn.system.clock import CLOCK, DT, KEY
 from jaxdyn.system.derivatives import has_discrete_draws
 from jaxdyn.system.equations import TIME, Equations, uses_chance, uses_time
 from jaxdyn.system.events import Events, any_differ, step_across_switches
 from jaxdyn.system.fingerprint import Fingerprint
 from jaxdyn.system.integrators import METHODS, Stride, Velocity, moved
+from jaxdyn.system.lifts import Lift, lifts_of, without_wrapping
 from jaxdyn.system.switches import SwitchedRule, Switches
 from jaxdyn.system.threshold import after_extinction
 from jaxdyn.system.traces import Traces
@@ -169,11 +170,10 @@ class System:
         """Found at scattered states, with the default parameters."""
         if self.model.is_flow or not self.angles:
             return (Lift.AS_WRITTEN,) * len(self.names)
-        params = {**self.model.params, CLOCK: np.ones(())} | dict.fromkeys(
-            KEY, np.ones((), np.uint32)
-        )
-        rules = (partial(rule, params=params) for rule in (self.rule, self._unwrapped_rule))
-        return self.angles.lifts(self.shapes, *rules)
+        params = {**self.model.params, CLOCK: np.ones(())}
+        params |= dict.fromkeys(KEY, np.ones((), np.uint32))
+        versions = [partial(rule, params=params) for rule in (self.rule, self._unwrapped_rule)]
+        return lifts_of(versions, self.shapes, self.angles.turns)
 
     def _unwrapped_rule(self, state: State, params: Params) -> State:
         arguments = jax.tree.leaves((state, self._inputs(params)))

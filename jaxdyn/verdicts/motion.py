@@ -11,9 +11,10 @@ from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS
 from jaxdyn.measures.measure import Cells
 from jaxdyn.regimes import Regime
+from jaxdyn.system.clock import step_time
 from jaxdyn.verdicts.closeness import Closeness, Scales, resolution
 from jaxdyn.verdicts.cycles.limit_cycles import Orbits, converged_periods, flow_periods, near_cycles
-from jaxdyn.verdicts.cycles.persistence import roughly_locked
+from jaxdyn.verdicts.cycles.persistence import locking, stays_still
 from jaxdyn.verdicts.cycles.recurrence import first_returns
 from jaxdyn.verdicts.cycles.turns import go_round
 from jaxdyn.verdicts.stretching import SUSTAINED, Stretching
@@ -68,11 +69,16 @@ def by_motion(
     if system.is_open_ended:  # orderly motion may be that of whatever drives it
         neutral = long_cycle = repelling_torus = np.zeros(count, bool)
 
+    period, at_rest = np.zeros(count), np.zeros(count, bool)
     if system.is_forced and system.model.is_flow and neutral.any():
         # Tangents swing within a period, which hides a slow convergence from the exponent.
-        doubtful = trees.take((cells, scales), neutral)
-        converges = roughly_locked(experiment, runner, *doubtful)
-        neutral[neutral] = ~converges | _keeps_volume(experiment, runner, doubtful[0])
+        some = trees.take(cells, neutral)
+        lag, may_lock = locking(experiment, runner, some, trees.take(scales, neutral))
+        period[neutral] = lag * step_time(some.params)
+        neutral[neutral] = (lag == 0) & (~may_lock | _keeps_volume(experiment, runner, some))
+        if (locked := period > 0).any():
+            at_rest[locked] = stays_still(experiment, runner, trees.take(cells, locked))
+            period[at_rest] = 0
 
     returning = np.zeros(count, bool)
     if is_flow:
@@ -103,7 +109,7 @@ def by_motion(
         return np.select([chaos[i], long_cycle[i], neutral[i]], conditions, default=True)
 
     last = windows.lengthened(first, bears_out)
-    borne_out, period = bears_out(last, np.arange(count)), np.zeros(count)
+    borne_out = bears_out(last, np.arange(count))
     if (converged := returning & borne_out).any():
         period[converged] = converged_periods(
             experiment, runner, trees.take(later, converged[neutral])
@@ -118,7 +124,7 @@ def by_motion(
         Regime.CHAOTIC: chaos & borne_out,
         Regime.PERIODIC: long_cycle & borne_out | (period > 0),
         Regime.QUASIPERIODIC: neutral & has_room_for_tori & borne_out | repelling_torus,
-        Regime.FIXED_POINT: stopping & (system.size > MOST_FOR_MULTIPLIERS),
+        Regime.FIXED_POINT: at_rest | stopping & (system.size > MOST_FOR_MULTIPLIERS),
     }
     regime = np.select(list(regimes.values()), list(regimes), Regime.UNDECIDED)
     return Motion(regime, period, repelling_torus, dwindles=last.growth < -DWINDLING)

@@ -79,6 +79,30 @@ def test_a_slow_approach_to_a_cycle_is_not_a_torus():
     assert regime(sweep(spring)) in ("periodic", "undecided")
 
 
+def test_a_free_spring_locks_only_at_a_resonance():
+    @jd.continuous(
+        state={"x": 1, "v": 0}, params={"w": 2}, forcing_period=lambda p: TURN / p.w, dt=0.02
+    )
+    def spring(s, p, t):
+        return s.v, jnp.cos(p.w * t) - s.x
+
+    result = sweep(spring, {"w": [0.5, 2, 1.5, 2**0.5]}, steps=1e5)
+    assert list(regime(result)) == ["periodic"] * 3 + ["quasiperiodic"]
+    assert result.period.values == approx([2 * TURN, TURN, 2 * TURN, 0])
+
+
+@pytest.mark.slow
+def test_a_seasonal_epidemic_with_a_constant_total_is_annual():
+    @jd.continuous(state={"S": 0.9, "I": 0.01, "R": 0.09}, params={"a": 0}, forcing_period=365)
+    def sirs(s, p, t):
+        caught = 0.4 * (1 + p.a * jnp.cos(TURN * t / 365)) * s.S * s.I
+        return s.R / 400 - caught, caught - 0.2 * s.I, 0.2 * s.I - s.R / 400
+
+    result = jd.sweep(sirs, {"a": [0, 0.05, 0.1]}, progress=False)
+    assert list(regime(result)) == ["fixed_point", "periodic", "periodic"]
+    assert result.period.values == approx([0, 365, 365])
+
+
 def test_a_seasonal_map():
     result = sweep(two_seasons, {"a": np.linspace(0.2, 4, 9)})
     assert list(regime(result)[:2]) == ["extinct", "periodic"] and (result.period[1:] == 2).all()

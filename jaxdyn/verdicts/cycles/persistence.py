@@ -19,6 +19,13 @@ from jaxdyn.verdicts.cycles.limit_cycles import ENOUGH_RETURNS, ROUGHLY
 from jaxdyn.verdicts.cycles.recurrence import MOST_COUNTED, first_returns
 
 LONGEST = 2**18  # steps
+_SHORT_LAG = 4  # periods, which are tried even in a short run
+_FEWEST_PERIODS = 16  # in which a torus can be told from a cycle
+
+
+class Locking(NamedTuple):
+    lag: PerCell  # in steps, after which it keeps coming back closely; 0 if it does not
+    is_possible: Mask  # it may be on its way to such a cycle, for all that the run can show
 
 
 def keeps_returning(
@@ -26,48 +33,54 @@ def keeps_returning(
 ) -> Mask:
     """For half as long again as it has run, it is back within `near` after every `lag` steps."""
     steps = np.full(len(lag), np.clip(experiment.lookahead // 2, 2 * lag.max(), LONGEST))
-    return _returns(experiment, runner, cells, _nearly(experiment, scales), lag, steps)
-
-
-def roughly_locked(experiment: Experiment, runner: Runner, cells: Cells, scales: Scales) -> Mask:
-    """A forced cell keeps coming back roughly, as one does that is converging to a cycle.
-
-    That must last for `ENOUGH_RETURNS` laps or more, which a torus near a resonance seldom does.
-    """
-    steps = min(experiment.lookahead // 2, MOST_COUNTED)
-    allowed = tuple(ROUGHLY * x for x in reach(experiment, scales))
-    loose = tuple(x / Closeness.of(experiment).near for x in allowed)
-    rough = scales._replace(own=loose, forgiving=loose)
-    lag = first_returns(experiment, runner, cells, rough, within=steps // ENOUGH_RETURNS).loose
-    found = lag > 0
-    some = trees.take((cells, allowed, lag, np.full(len(lag), steps)), found)
-    found[found] = _returns(experiment, runner, *some)
-    return found
+    strays = _strays(experiment, runner, cells, lag, steps)
+    return _within(strays, Closeness.of(experiment).near, scales.forgiving)
 
 
 def stays_still(experiment: Experiment, runner: Runner, cells: Cells) -> Mask:
     """The forcing does not move it at any step of a period."""
     count, scales = len(cells.position), scales_of(experiment, runner, cells)
-    steps = period_steps(cells.params, count)
-    return _returns(experiment, runner, cells, _nearly(experiment, scales), np.ones(count), steps)
+    strays = _strays(experiment, runner, cells, np.ones(count), period_steps(cells.params, count))
+    return _within(strays, Closeness.of(experiment).near, scales.forgiving)
 
 
-def _nearly(experiment: Experiment, scales: Scales) -> States:
-    return tuple(Closeness.of(experiment).near * x for x in scales.forgiving)
+def locking(experiment: Experiment, runner: Runner, cells: Cells, scales: Scales) -> Locking:
+    """For forced flows whose tangents neither grow nor shrink, as with a conserved total.
+
+    Take the shortest lag that comes back roughly, and follow it for half as long again as the run.
+    A torus near a resonance soon drifts off, and a cycle that is still converging does not.
+    """
+    closeness, unit = Closeness.of(experiment), reach(experiment, scales)
+    steps, forcing = (
+        min(experiment.lookahead // 2, MOST_COUNTED),
+        period_steps(cells.params, len(cells.position)),
+    )
+    loose = tuple(ROUGHLY / closeness.near * x for x in unit)
+    longest = np.maximum(steps // ENOUGH_RETURNS, np.minimum(_SHORT_LAG * forcing, steps // 2))
+    lag = first_returns(
+        experiment, runner, cells, scales._replace(own=loose, forgiving=loose), longest
+    ).loose
+    strays = np.full(trees.stacked(unit).shape, np.inf)
+    returning = trees.take((cells, lag, np.full(len(lag), steps)), lag > 0)
+    strays[:, lag > 0] = _strays(experiment, runner, *returning)
+    is_too_short = steps < _FEWEST_PERIODS * forcing
+    return Locking(
+        lag * _within(strays, closeness.section, unit),
+        _within(strays, ROUGHLY, unit) | is_too_short,
+    )
 
 
-def _returns(
-    experiment: Experiment,
-    runner: Runner,
-    cells: Cells,
-    allowed: States,
-    lag: PerCell,
-    steps: PerCell,
-) -> Mask:
+def _within(strays: PerCell, share: float, scale: States) -> Mask:
+    return np.asarray((strays <= share * trees.stacked(scale)).all(0))
+
+
+def _strays(
+    experiment: Experiment, runner: Runner, cells: Cells, lag: PerCell, steps: PerCell
+) -> PerCell:
     start = Strays(cells.state, np.zeros(len(lag)), trees.zeros_like(cells.state))
     vigil = Vigil(cells.params, cells.state, lag, steps)
     found = runner.run(WatchStrays(experiment.system), start, vigil, int(steps.max(initial=0)))
-    return np.asarray((trees.stacked(found.furthest) <= trees.stacked(allowed)).all(0))
+    return trees.stacked(found.furthest)
 
 
 class Vigil(NamedTuple):

@@ -36,7 +36,11 @@ class Lags(NamedTuple):
 
 
 def first_returns(
-    experiment: Experiment, runner: Runner, cells: Cells, scales: Scales, within: int | None = None
+    experiment: Experiment,
+    runner: Runner,
+    cells: Cells,
+    scales: Scales,
+    within: PerCell | int | None = None,
 ) -> Lags:
     """Unless it is forced, a flow does not repeat in whole steps, so it is only tested for rest.
 
@@ -58,7 +62,7 @@ def first_returns(
     forcing = period_steps(cells.params, len(zeros))
     longest = options.max_period * forcing
     if system.is_forced:
-        room = min(experiment.lookahead if within is None else within, MOST_COUNTED)
+        room = np.minimum(experiment.lookahead if within is None else within, MOST_COUNTED)
         longest = np.minimum(longest, room // forcing * forcing)
     target = Target(cells.params, cells.state, weights)
     found = runner.run(loop, start, target, int(longest.max(initial=0)))
