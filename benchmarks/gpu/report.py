@@ -19,7 +19,7 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.gpu.card import GRAPHS
 from jaxdyn.cli.rates import WORKLOADS
 
-DISTINCT_CELLS = {"planets": 10**3, "lorenz": 4**2, "zombies": 100**2}  # the slowest first
+DISTINCT_CELLS = {"zombies": 100**2, "lorenz": 4**2, "planets": 10**3}
 
 Row = dict[str, Any]
 
@@ -80,16 +80,14 @@ def print_table(rows: list[Row], columns: str) -> None:
 def main(*names: str) -> None:
     print(f"JAX {jax.__version__}. These are counts, and nothing was run on a GPU.", flush=True)
     chosen = [name for name in DISTINCT_CELLS if name in names or not names]
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        runs = [
-            [pool.submit(rows_for, name, precision) for precision in ("float64", "float32")]
-            for name in chosen
-        ]
     rows, sweeps = [], []
-    for double, single in reversed(runs):
-        rows += [row | {"float32": single.result()[0]} for row in double.result()]
+    for name in chosen:
+        # The planets take minutes, so their two runs share the machine. Others are timed alone.
+        with ProcessPoolExecutor(2 if name == "planets" else 1, get_context("spawn")) as pool:
+            double, (single,) = pool.map(rows_for, [name] * 2, ("float64", "float32"))
+        rows += [row | {"float32": single} for row in double]
         sweeps.append(rows[-1] | {"precision": "float64"})
-        sweeps.append(rows[-1] | single.result()[0] | {"precision": "float32"})
+        sweeps.append(rows[-1] | single | {"precision": "float32"})
     Path("gpu-report.json").write_text(json.dumps(rows, indent=1))
     print_table(
         rows,

@@ -30,12 +30,17 @@ from jaxdyn.options import Options
 CELLS = 10**6
 
 
+def clocks() -> np.ndarray:
+    """CPU seconds: of this thread, and of the process, with XLA's threads."""
+    return np.array([time.thread_time(), time.process_time()])
+
+
 @dataclass(eq=False)
 class StandIn(Card):
     launched: Counter[tuple[Function, Types]] = field(default_factory=Counter)  # in cell-steps
     useful: int = 0
     transferred: int = 0  # bytes
-    uncounted_seconds: float = 0
+    uncounted: np.ndarray = field(default_factory=lambda: np.zeros(2))  # on each of `clocks`
 
     def run(self, work: Work, moving: Any, fixed: Any, as_if: Any = None) -> Any:
         if not as_if:  # the check against the CPU is an overhead
@@ -70,11 +75,11 @@ class StandIn(Card):
 
     def off_the_clock(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def timed(*arguments: Any) -> Any:
-            started = time.process_time()
+            started = clocks()
             try:
                 return function(*arguments)
             finally:
-                self.uncounted_seconds += time.process_time() - started
+                self.uncounted += clocks() - started
 
         return timed
 
@@ -84,7 +89,7 @@ class Accounts:
     card: StandIn
     executed: int  # cell-steps
     on_card: int
-    trip_seconds: float  # of CPU time, to take cells to the card, launch their rounds and return
+    trip_seconds: float  # of one thread, to take cells to the card, launch their rounds and return
     host_seconds: float  # with the verdicts, and the steps that the CPU took; without compiling
 
 
@@ -99,12 +104,12 @@ def accounts(workload: Workload, distinct: int, device: str, precision: str) -> 
     runner = Runner(host, precision, card=card, insists=device == "gpu")
     executed, on_card, trips = 0, 0, []
 
-    def on_the_clock(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-        started = time.process_time() - card.uncounted_seconds
-        return function(*arguments), time.process_time() - card.uncounted_seconds - started
+    def on_the_clock(function: Callable[..., Any], *arguments: Any) -> tuple[Any, np.ndarray]:
+        started = clocks() - card.uncounted
+        return function(*arguments), clocks() - card.uncounted - started
 
     def trip(*arguments: Any) -> Any:
-        attempt, seconds = on_the_clock(attempt_on_card, *arguments)
+        attempt, (seconds, _) = on_the_clock(attempt_on_card, *arguments)
         trips.append(seconds)
         return attempt
 
@@ -114,7 +119,7 @@ def accounts(workload: Workload, distinct: int, device: str, precision: str) -> 
         mock.patch("jaxdyn.measures.stepping.attempt_on_card", trip),
     ):
         for tile in map(tiling.cells, range(len(tiling))):
-            done, seconds = on_the_clock(rounds.work, job, runner, tile, None, math.inf)
+            done, (_, seconds) = on_the_clock(rounds.work, job, runner, tile, None, math.inf)
             executed, on_card = executed + done.executed, on_card + done.on_gpu
             host_seconds += seconds
     return Accounts(card, executed, on_card, sum(trips), host_seconds)
