@@ -108,7 +108,7 @@ def discrete(
         extinct_together: Apply the threshold only when all populations are below it.
         observables: Functions `g(s, p)` whose means a sweep reports.
         bounds: Where to look for fixed points: `(low, high)` or a function of `p`, per variable.
-        labels: What legends call each variable, such as `{"x": "humans"}`.
+        labels: What pictures call a variable, parameter or observable, such as `{"x": "humans"}`.
         name: What results call the model; by default, the function's name.
         source: Where the equations come from.
         forcing_period: After how long the rule repeats in `t`: a number, or a function of `p`.
@@ -128,9 +128,13 @@ def discrete(
     if shared := sorted(starts.keys() & defaults.keys()):
         raise InputError(f"{shared[0]!r} is both a state variable and a parameter; rename one")
     living = (populations,) if isinstance(populations, str) else tuple(populations)
-    for key in (*living, *_named("bounds", bounds or {}), *_named("labels", labels or {})):
+    for key in (*living, *_named("bounds", bounds or {})):
         if key not in starts:
-            raise unknown("state variable", key, starts, "populations, bounds and labels")
+            raise unknown("state variable", key, starts, "populations and bounds")
+    observed = checked_observables(observables or {}, starts)
+    for key in _named("labels", labels or {}):
+        if key not in (names := [*starts, *defaults, *observed]):
+            raise unknown("name", key, names, "labels")
     if not isinstance(extinct_below, Default):
         extinct_below = number_from_zero("extinct_below", extinct_below)
     if forcing_period is not None and not callable(forcing_period):
@@ -146,7 +150,7 @@ def discrete(
             populations=tuple(key for key in starts if key in living),
             extinct_below=extinct_below,
             extinct_together=extinct_together,
-            observables=checked_observables(observables or {}, starts),
+            observables=observed,
             bounds=dict(bounds or {}),
             labels={key: str(words) for key, words in (labels or {}).items()},
             source=source,

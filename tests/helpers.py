@@ -8,6 +8,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.colors import to_hex
 
 import jaxdyn as jd
 
@@ -102,3 +103,18 @@ def tiles_run():
 
 def names_in(folder="."):
     return sorted(entry.name for entry in Path(folder).iterdir())
+
+
+def legend(ax):
+    (key,) = [panel.get_legend() for panel in ax.figure.axes if panel.get_legend()]
+    return {
+        t.get_text(): to_hex(p.get_facecolor())
+        for t, p in zip(key.texts, key.legend_handles, strict=True)
+    }
+
+
+def colour_at(ax, x, y):
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())
+    column, row = ax.transData.transform((x, y)).astype(int)
+    return to_hex(pixels[len(pixels) - row, column, :3] / 255)

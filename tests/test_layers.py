@@ -9,20 +9,9 @@ import jaxdyn as jd
 
 PACKAGE = Path(jd.__file__).parent
 LAYERS = [
-    *("cli", "figures", "plot", "analysis", "equilibria", "attractors", "storage", "scheduling"),
-    *(
-        "checks",
-        "engine",
-        "verdicts",
-        "measures",
-        "backends",
-        "rewriting",
-        "system",
-        "points",
-        "models",
-        "mistakes",
-        "model",
-    ),
+    *("cli", "explorer", "figures", "plot", "analysis", "equilibria", "attractors", "storage"),
+    *("scheduling", "checks", "engine", "verdicts", "measures", "backends", "rewriting", "system"),
+    *("points", "models", "mistakes", "model", "display"),
     *("options", "cache", "host", "arrays", "regimes", "errors"),
 ]
 MACHINERY = LAYERS[LAYERS.index("equilibria") : LAYERS.index("models")]

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from jaxdyn.display.words import printable
 from jaxdyn.regimes import REGIME_NAMES
 
 
@@ -17,7 +18,8 @@ def summary(result: xr.Dataset, seconds: float | None = None) -> str:
     """The closing summary of a whole, finished sweep."""
     attrs, cells = result.attrs, result["regime"].size
     time = "" if seconds is None else f" in {seconds:.1f} s"
-    lines = [f"{attrs['model']}: {cells:,} cells on {attrs['device']}, {attrs['precision']}{time}"]
+    name = printable(attrs["model"])
+    lines = [f"{name}: {cells:,} cells on {attrs['device']}, {attrs['precision']}{time}"]
     lines += [
         f"  {name:<14}{count / cells:7.2%}"
         for name in REGIME_NAMES

@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxdyn.display.words import printable
 from jaxdyn.errors import InputError, unknown
 from jaxdyn.options import Options
 from jaxdyn.storage import atomic, paths
@@ -80,13 +81,15 @@ class Destinations:
 def save_picture(figure: Any, path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    with atomic.replacing(path) as draft:
-        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=150)
+    kind = path.suffix[1:].lower()
+    # Journals ask for TrueType fonts, and 300 dots an inch in any part that is not a vector.
+    with atomic.replacing(path) as draft, plt.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(draft, format=kind, dpi=300 if kind in ("pdf", "svg") else 150)
     plt.close(figure)
 
 
 def print_table(rows: Iterable[Sequence[Any]]) -> None:
-    cells = [[words(value) for value in row] for row in rows]
+    cells = [[printable(words(value)) for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print("  ".join(map(str.ljust, row, widths)).rstrip())

@@ -34,7 +34,7 @@ def reproduce(
         raise unknown("size", size, ("quick", "paper"))
     chosen = recipes(paper, figure)
     if list_only:
-        print_table((*key, recipe.__doc__) for key, recipe in chosen.items())
+        print_table((*key, str(recipe.__doc__).replace("$", "")) for key, recipe in chosen.items())
         return
     find_devices(device)
     folder = _made(Path(out).expanduser())
@@ -44,9 +44,8 @@ def reproduce(
         started = time.monotonic()
         stem = folder / f"{name}-{key}{'-paper' if size == 'paper' else ''}"
         picture = paths.writable(f"{stem}.png", paths.PICTURE_TYPES)
-        drawn: Any = recipe(Page(stem, size == "paper", device, overwrite)).figure
-        drawn.suptitle(f"Figure {key}. {recipe.__doc__}", fontsize="medium", wrap=True)
-        save_picture(drawn, picture)
+        page = Page(stem, size == "paper", device, overwrite)
+        save_picture(page.draw(recipe, key), picture)
         print(f"{picture}  ({time.monotonic() - started:.1f} s)", flush=True)
     for name in dict.fromkeys(name for name, _ in chosen) if table else ():
         rows = [

@@ -2,6 +2,8 @@
 
 import json
 import shlex
+import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +14,8 @@ from jaxdyn.cli import options as o
 from jaxdyn.cli.output import Destinations, print_table, words
 from jaxdyn.cli.parsing import axis_text, number_text
 from jaxdyn.cli.run_options import as_typed
+from jaxdyn.display.words import printable
+from jaxdyn.errors import InputError
 from jaxdyn.options import defaults, recorded
 
 _OWN_OPTIONS = ("samples", "carry", "period", "starts")  # those that only some analyses have
@@ -22,6 +26,7 @@ _ALWAYS_TYPED = ("transient", "steps", "tolerance")
 def info(result: o.Result) -> None:
     """Show a result's settings, its progress, and the command that repeats it."""
     from jaxdyn.analysis.summary import summary
+    from jaxdyn.display.terminal import has_a_map, print_map
     from jaxdyn.storage import files, paths
 
     path = paths.newest(Path(result).expanduser())
@@ -46,6 +51,9 @@ def info(result: o.Result) -> None:
         print_table((key, value) for key, value in facts.items() if value != "")
         if "executed_steps" in attrs and not unsaved:
             print("\n" + summary(stored))
+        if has_a_map(stored, sys.stdout):
+            with suppress(InputError):  # a damaged store still has its settings to show
+                print_map(files.load(path), sys.stdout)
         print("\n" + _repeat(stored, result.rstrip("/").removesuffix(".partial")))
 
 
@@ -88,7 +96,7 @@ def _repeat(stored: Any, out: str) -> str:
     heading = "To repeat it, or carry on:"
     if not attrs["model_origin"] and attrs["model"].partition(":")[0] not in jd.models.names():
         heading = "Its model was defined in Python. With file.py:name in the model's place:"
-    return f"{heading}\n  {shlex.join([*parts, '--out', out])}"
+    return f"{heading}\n  {printable(shlex.join([*parts, '--out', out]))}"
 
 
 def plot(

@@ -44,8 +44,10 @@ def _run(
     result = getattr(jd, analysis)(chosen, axes, at=held, **given, **own)
 
     from jaxdyn.analysis.summary import summary
+    from jaxdyn.display.terminal import print_map
 
     print(summary(result, time.monotonic() - started))
+    print_map(result, sys.stdout)
     destinations.deliver(result)
     return result
 

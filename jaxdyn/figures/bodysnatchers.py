@@ -59,7 +59,9 @@ def time_series(page: Page) -> Axes:
         page.panels(3, 2, 5.5, 2.8), (0.2, 0.45, 0.55, 0.6, 0.7, 0.9), strict=True
     ):
         orbit = page.run(jd.orbit, "bodysnatchers", {"R": resistance}, steps=100)
-        jd.plot.time_series(orbit, ax).set_title(f"R = {resistance}")
+        jd.plot.time_series(orbit, ax).set(title=f"R = {resistance}", ylabel="population")
+        ax.legend().remove()
+    ax.figure.legend(handles=ax.lines, loc="outside lower center", ncols=2, frameon=False)
     return ax
 
 

@@ -1,7 +1,7 @@
 """What a recipe is given: a size, and a way to run an analysis and keep its data."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from string import ascii_lowercase
 from typing import Any, TypeVar
@@ -23,6 +23,7 @@ class Page:
     device: str = "auto"
     overwrite: bool = False
     runs: int = 0
+    models: set[str] = field(default_factory=set)
 
     def size(self, quick: T, paper: T) -> T:
         return paper if self.paper_size else quick
@@ -50,6 +51,7 @@ class Page:
         """`analysis(*arguments, **options)`, saved beside the picture; a sweep resumes."""
         name = f"{self.stem}{f'-{ascii_lowercase[self.runs]}' if self.runs else ''}"
         self.runs += 1
+        self.models.add(arguments[0])
         if analysis in (jd.sweep, jd.bifurcation):
             options |= {"device": self.device, "progress": "bar", "overwrite": self.overwrite}
         if analysis is jd.sweep:
@@ -59,6 +61,15 @@ class Page:
         result = analysis(*arguments, **options)
         jd.save(result, f"{name}.nc", overwrite=True)
         return result
+
+    def draw(self, recipe: "Recipe", number: str) -> Any:
+        """The figure, with its caption in place of the model's name."""
+        figure: Any = recipe(self).figure
+        for ax in figure.axes:
+            if ax.get_title() in self.models:
+                ax.set_title("")
+        figure.suptitle(f"Figure {number}. {recipe.__doc__}", fontsize="medium", wrap=True)
+        return figure
 
 
 Recipe = Callable[[Page], Axes]  # its docstring is the caption

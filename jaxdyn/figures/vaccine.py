@@ -13,15 +13,14 @@ from jaxdyn.figures.claims import Claim, survey
 from jaxdyn.figures.page import Page, Recipe, captioned
 
 MODEL = "zombies-vaccine"
-OUTNUMBERED = {"H": 1, "Z": 100}
+OUTNUMBERED: dict[str, Any] = {"H": 1, "Z": 100}
 
 
-def scenario(caption: str, time: float, **at: float) -> Recipe:
+def scenario(caption: str, time: float, scale: str = "linear", **at: float) -> Recipe:
     @captioned(caption)
     def recipe(page: Page) -> Axes:
         ax = jd.plot.time_series(page.run(jd.orbit, MODEL, at, steps=100 * time))
-        ax.set_yscale("symlog", linthresh=1)  # so that the last zombie can be seen
-        ax.set_ylim(0, 200)
+        ax.set(ylabel="population", yscale=scale, ylim=(0.1, 200) if scale == "log" else None)
         return ax
 
     return recipe
@@ -31,11 +30,11 @@ FIGURES = {
     "1": scenario("The base case: one zombie comes to dominate.", 50),
     "2": scenario("Outnumbered from the start, the humans still persist.", 50, **OUTNUMBERED),
     "3": scenario(
-        "Faster vaccination, c_I = 2, ends even a large outbreak.", 50, c_I=2, **OUTNUMBERED
+        "Faster vaccination, $c_I$ = 2, ends even a large outbreak.", 50, c_I=2, **OUTNUMBERED
     ),
-    "4": scenario("Fewer bites, c_Z = 0.01, and the humans win.", 50, c_Z=0.01),
+    "4": scenario("Fewer bites, $c_Z$ = 0.01, and the humans win.", 50, c_Z=0.01),
     "5": scenario(
-        "More kills, b_Z = 0.015: the zombies dwindle, but only like 1/t.", 500, b_Z=0.015
+        "More kills, $b_Z$ = 0.015: the zombies dwindle, but only like 1/t.", 500, "log", b_Z=0.015
     ),
 }
 

@@ -17,14 +17,14 @@ def plane(page: Page, quick: int, paper: int) -> dict[str, np.ndarray]:
 
 
 def positivity(page: Page) -> Axes:
-    """At alpha = 1, neither interior fixed point has a positive y."""
+    """At α = 1, neither interior fixed point has a positive y."""
     result = page.run(jd.stability, "zombies", {"beta": np.linspace(0.4, 2, 2000)}, at={"alpha": 1})
     (ax,) = page.panels(1, 1, 7, 4.5)
     z = (2 * result.beta * result.y).swap_dims(branch="label")
     for (name, branch), colour in zip(BRANCHES.items(), ("#D55E00", "#0072B2"), strict=True):
-        ax.plot(z.beta, z.sel(label=branch), color=colour, label=f"z{name[1]} = 2 beta {name}")
+        ax.plot(z.beta, z.sel(label=branch), color=colour, label=f"z{name[1]} = 2β {name}")
     ax.axhline(0, color="0.5", linewidth=0.6)
-    ax.set_xlabel("beta")
+    ax.set_xlabel("β")
     ax.legend()
     return ax
 
@@ -50,7 +50,7 @@ def stable_regions(page: Page) -> Axes:
 
 
 def regime_map(page: Page) -> Axes:
-    """Behaviour across the (alpha, beta) plane, with a closer look at its Arnold tongues."""
+    """Behaviour across the (α, β) plane, with a closer look at its Arnold tongues."""
     ax = jd.plot.regimes(page.run(jd.sweep, "zombies", plane(page, 800, 1000), **page.steps))
     window = {"alpha": np.linspace(2.9, 3.7, 400), "beta": np.linspace(0.36, 0.58, 300)}
     tongues = page.run(jd.sweep, "zombies", window, transient=2e4, steps=5e4)
@@ -73,7 +73,7 @@ def escape_sets(page: Page) -> Axes:
 
 
 def exponent(page: Page) -> Axes:
-    """The survivors' largest exponent along beta = 0.4, and the invasion rate of the extinct."""
+    """The survivors' largest exponent along β = 0.4, and the invasion rate of the extinct."""
     line = {"alpha": page.axis(1, 4.5, 5000, 100_000)}
     result = page.run(
         jd.sweep, "zombies", line, at={"beta": 0.4}, measures=["invasion"], **page.steps
@@ -88,7 +88,7 @@ def exponent(page: Page) -> Axes:
 
 
 def feigenbaum(page: Page) -> Axes:
-    """The Feigenbaum diagram along beta = 0.4: humans x and zombies y."""
+    """The Feigenbaum diagram along β = 0.4: humans x and zombies y."""
     line, transient = {"alpha": page.axis(0, 5, 2000, 20_000)}, page.size(1e5, 1e8)
     result = page.run(
         jd.bifurcation, "zombies", line, at={"beta": 0.4}, transient=transient, steps=1e5
@@ -97,10 +97,10 @@ def feigenbaum(page: Page) -> Axes:
 
 
 def attractors(page: Page) -> Axes:
-    """A periodic, a quasiperiodic and a strange attractor, at beta = 0.4."""
+    """A periodic, a quasiperiodic and a strange attractor, at β = 0.4."""
     for ax, alpha in zip(page.panels(1, 3, 4.4, 4.2), (3.58, 3.5, 3.6), strict=True):
         orbit = page.run(jd.orbit, "zombies", {"alpha": alpha}, transient=1e5, steps=2e5)
-        jd.plot.attractor(orbit, ax).set_title(f"alpha = {alpha}")
+        jd.plot.attractor(orbit, ax).set_title(f"α = {alpha}")
     return ax
 
 

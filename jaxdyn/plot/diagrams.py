@@ -7,10 +7,19 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from jaxdyn.display.cells import edges, evenly_spaced
 from jaxdyn.plot import density, maps
 from jaxdyn.plot.angles import in_its_window, turn_of
-from jaxdyn.plot.grids import edges, evenly_spaced, label_axis
-from jaxdyn.plot.style import LINE_COLOURS, in_words, literal, panels, require, state_names, title
+from jaxdyn.plot.grids import label_axis
+from jaxdyn.plot.style import (
+    LINE_COLOURS,
+    legend_beside,
+    panels,
+    require,
+    state_names,
+    title,
+    typeset,
+)
 
 
 def bifurcation(
@@ -46,19 +55,16 @@ def bifurcation(
             top.imshow(image, origin="lower", aspect="auto", extent=(borders[0], right, *limits))
         else:
             top.pcolormesh(borders, np.linspace(*limits, height + 1), image, rasterized=True)
-    label = ", ".join(names)
+    label = ", ".join(typeset(result, name) for name in names)
     if result.attrs.get("forcing") == "periodic":
         label += ", once a period"
     elif result.attrs["model_kind"] == "flow" and "seed" not in result.attrs:
         label = f"local maxima of {label}"
-    top.set(ylabel=literal(label), title=title(result), ylim=limits)
-    label_axis(top, "x", result[parameter])
+    top.set(ylabel=label, title=title(result), ylim=limits)
+    label_axis(result, top, "x", result[parameter])
     if len(names) > 1:
         keys = zip(names, LINE_COLOURS, strict=False)
-        top.legend(
-            handles=[Line2D([], [], color=c, label=literal(in_words(result, n))) for n, c in keys],
-            loc="upper left",
-        )
+        legend_beside(top, [Line2D([], [], color=c, label=typeset(result, n)) for n, c in keys])
     for panel in below:
         maps.lyapunov(result, panel).set(title="", ylabel="exponent")
         top.set_xlabel("")

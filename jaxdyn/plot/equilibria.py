@@ -9,11 +9,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from jaxdyn.display.cells import grid_dims, thinned
+from jaxdyn.display.words import survivors_in_words
 from jaxdyn.errors import InputError, unknown
 from jaxdyn.plot.angles import broken, turn_of
-from jaxdyn.plot.grids import grid_dims, label_axis, paint_classes, swatch, thinned
+from jaxdyn.plot.grids import label_axis, paint_classes, swatch
 from jaxdyn.plot.style import (
     LINE_COLOURS,
+    MOST_AS_VECTORS,
+    label_variables,
     legend_beside,
     literal,
     new_axes,
@@ -21,6 +25,7 @@ from jaxdyn.plot.style import (
     require,
     state_names,
     title,
+    typeset,
 )
 
 _COLUMNS = 2
@@ -56,9 +61,7 @@ def fixed_points(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     require(result, "kind", "jd.fixed_points")
     names, ax = state_names(result, None, "jd.fixed_points")[:2], new_axes(ax)
     legend_beside(ax, mark_points(ax, result, names, ""))
-    ax.set(
-        title=title(result), **{f"{a}label": literal(n) for a, n in zip("xy", names, strict=False)}
-    )
+    label_variables(result, ax, names)
     if len(names) == 1:
         ax.set_yticks([])
     return ax
@@ -108,16 +111,16 @@ def stability(
         return _branch_diagram(_branches(result, branch), ax, variable)
     small = thinned(_branches(result, branch), ["exists", "biological", "stable", "boundary"])
     codes = small["exists"] * (1 + 2 * small["biological"] + small["stable"])
-    axes = _per_branch(codes, _STATES, ax)
+    axes = _per_branch(result, codes, _STATES, ax)
     keys: list[Any] = [swatch(*_STATES[code]) for code in np.unique(codes)]
     x, y = (small[dim].values for dim in grid_dims(result))
     for code, name in list(enumerate(small["boundary"].attrs["flag_meanings"].split()))[1:]:
         words, colour, _ = _BOUNDARIES[name]
         i, j, number = np.nonzero(small["boundary"].values == code)
         for place, panel in enumerate(axes):
-            panel.plot(
-                x[i[number == place]], y[j[number == place]], "s", color=colour, ms=1.3, mew=0
-            )
+            here = number == place
+            style: Any = {"ms": 1.3, "mew": 0, "rasterized": here.sum() > MOST_AS_VECTORS // 4}
+            panel.plot(x[i[here]], y[j[here]], "s", color=colour, **style)
         keys += [Line2D([], [], color=colour, label=words)] if i.size else []
     legend_beside(axes[min(len(axes), _COLUMNS) - 1], keys)
     return axes[0]
@@ -135,7 +138,7 @@ def jury(result: xr.Dataset, ax: Axes | None = None, *, branch: int | str | None
         ]
         classes[code] = (", ".join(failing) or "all hold: stable", _JURY_COLOURS[code])
     codes = xr.where(small["exists"], holding, 8)
-    axes = _per_branch(codes, classes, ax)
+    axes = _per_branch(result, codes, classes, ax)
     legend_beside(
         axes[min(len(axes), _COLUMNS) - 1], [swatch(*classes[code]) for code in np.unique(codes)]
     )
@@ -155,7 +158,9 @@ def _branches(result: xr.Dataset, branch: int | str | None) -> xr.Dataset:
     return result.isel(branch=[(labels if branch in labels else numbers).index(branch)])
 
 
-def _per_branch(codes: xr.DataArray, classes: Any, ax: Axes | None) -> list[Axes]:
+def _per_branch(
+    result: xr.Dataset, codes: xr.DataArray, classes: Any, ax: Axes | None
+) -> list[Axes]:
     if codes.ndim > 3:
         raise InputError("this picture has room for two axes; pick a slice first, with .isel")
     count = codes.sizes["branch"]
@@ -166,10 +171,15 @@ def _per_branch(codes: xr.DataArray, classes: Any, ax: Axes | None) -> list[Axes
     for spare in axes[count:]:
         spare.set_axis_off()
     for i, panel in enumerate(axes[:count]):
-        paint_classes(codes.isel(branch=i), classes, panel, literal(codes["label"].values[i]))
+        paint_classes(result, codes.isel(branch=i), classes, panel)
+        panel.set_title(_branch_name(result, codes["label"].values[i]))
         if legend := panel.get_legend():
             legend.remove()
     return axes[:count]
+
+
+def _branch_name(result: xr.Dataset, label: object) -> str:
+    return literal(survivors_in_words(result, str(label)))
 
 
 def _branch_diagram(result: xr.Dataset, ax: Axes | None, variable: str | None) -> Axes:
@@ -183,14 +193,15 @@ def _branch_diagram(result: xr.Dataset, ax: Axes | None, variable: str | None) -
         solid = np.where(one["stable"].values.ravel(), height, np.nan)
         lines = [np.reshape(x, (1, -1)) for x in (along.values, height, solid)]
         (x,), (dashed,), (solid,) = broken(lines, [0, turn_of(result, name), 0])
+        name_in_words = _branch_name(result, one["label"].item())
         ax.plot(x, dashed, "--", color=colour, linewidth=1)
-        keys += ax.plot(x, solid, color=colour, linewidth=2.5, label=literal(one["label"].item()))
+        keys += ax.plot(x, solid, color=colour, linewidth=2.5, label=name_in_words)
         meanings = one["boundary"].attrs["flag_meanings"].split()
         for cell in np.flatnonzero(codes := one["boundary"].values.ravel()):
             words, shade, marker = _BOUNDARIES[meanings[codes[cell]]]
             keys += ax.plot(along[cell], height[cell], marker, color=shade, label=words, zorder=3)
     keys = sorted({key.get_label(): key for key in keys}.values(), key=lambda key: key.get_zorder())
     legend_beside(ax, [*keys, Line2D([], [], color="0.4", linestyle="--", label="unstable")])
-    ax.set(ylabel=literal(name), title=title(result))
-    label_axis(ax, "x", along)
+    ax.set(ylabel=typeset(result, name), title=title(result))
+    label_axis(result, ax, "x", along)
     return ax

@@ -9,18 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from jaxdyn.display.cells import drawn_values, over_sites, thinned
+from jaxdyn.display.words import in_words, survivors_in_words
 from jaxdyn.errors import InputError, unknown
-from jaxdyn.plot.grids import (
-    grid_dims,
-    label_axis,
-    over_replicates,
-    paint,
-    paint_classes,
-    swatch,
-    thinned,
-)
-from jaxdyn.plot.style import LINE_COLOURS, in_words, literal, new_axes, require, title
-from jaxdyn.regimes import Regime
+from jaxdyn.plot.grids import label_axis, paint, paint_classes, swatch
+from jaxdyn.plot.style import LINE_COLOURS, literal, new_axes, require, title
 
 BLANK = "#C8C8C8"
 _BASIN_COLOURS = (
@@ -40,7 +33,7 @@ def lyapunov(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     require(result, "lyapunov", "jd.sweep")
     if not result.attrs["exponents"]:
         raise InputError("this sweep was run without exponents; run it again with them on")
-    field = over_replicates(thinned(result, ["lyapunov"], all_replicates=True)["lyapunov"], result)
+    field = drawn_values(result, "lyapunov")
     finite = np.append(field.values[np.isfinite(field.values)], 0)
     # Exponents have the model's unit of time, so only they can say what is small.
     small = 0.01 * np.quantile(abs(finite), 0.95) or result.attrs["tolerance"]
@@ -52,7 +45,9 @@ def lyapunov(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax.axhline(0, color="0.5", linewidth=0.6, zorder=0)
         ax.set_ylim(max(low, finite.min()) - margin, high + margin)
         return ax
-    low, high = min(np.quantile(finite, 0.05), -small), max(finite.max(), 5 * small)
+    # Where nothing is stable, a thousandth below zero must not be drawn as the deepest order.
+    high = max(finite.max(), 5 * small)
+    low = min(np.quantile(finite, 0.05), -high / 2)
     options: Any = {"cmap": "RdBu_r", "norm": TwoSlopeNorm(0, low, high), "extend": "min"}
     return show_field(result, field.clip(2 * low), ax, "extinct or diverged", **options)
 
@@ -77,16 +72,10 @@ def mean(result: xr.Dataset, name: str, ax: Axes | None = None) -> Axes:
 def variable(result: xr.Dataset, name: str, ax: Axes | None = None) -> Axes:
     """Any variable of a sweep, averaged over any replicates, and over a lattice's sites."""
     require(result, name, "jd.sweep")
-    small = thinned(result, list(dict.fromkeys([name, "regime"])), all_replicates=True)
-    field = small[name].astype(float).where(small["regime"] != Regime.PENDING)
-    if name.startswith(("mean_", "min_", "max_", "std_")):
-        field = field.where(small["regime"] != Regime.EXTINCT)
-    field = over_replicates(field, result)
-    extra = [dim for dim in field.dims if dim not in grid_dims(result)]
-    if len(extra) == 1 and field.ndim == 2 and name == "spectrum":
+    field = drawn_values(result, name)
+    if name == "spectrum" and field.ndim == 2:
         return show_field(result, field.where(np.isfinite(field)), ax, "", curves=True)
-    field = field.mean(extra).assign_attrs(small[name].attrs) if extra else field
-    return show_field(result, field, ax, "no value")
+    return show_field(result, over_sites(field, result), ax, "no value")
 
 
 def escape_time(
@@ -117,13 +106,12 @@ def basins(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         zip(result["label"].values, result["share"].values, strict=True)
     ):
         colour = _SPECIAL_BASINS.get(label) or next(colours, None)
-        classes[number] = (
-            (f"{label} ({share:.1%})", colour) if colour else ("smaller basins", BLANK)
-        )
+        words = f"{survivors_in_words(result, str(label))} ({share:.1%})"
+        classes[number] = (words, colour) if colour else ("smaller basins", BLANK)
     codes = thinned(result, ["basin"])["basin"]
     if minor := [number for number, (_, colour) in classes.items() if colour == BLANK]:
         codes = codes.where(~codes.isin(minor), minor[0])
-    return paint_classes(codes, classes, ax, title(result))[0]
+    return paint_classes(result, codes, classes, ax)[0]
 
 
 def show_field(
@@ -150,14 +138,14 @@ def show_field(
         ax.set(ylabel=label, title=title(result))
         if logarithmic and finite.size:
             ax.set_yscale("log")
-        label_axis(ax, "x", along)
+        label_axis(result, ax, "x", along)
         if len(along) > 1:
             ax.set_xlim(along.values[0], along.values[-1])
         return ax
     low, high = (finite.min(), finite.max()) if finite.size else (1, 1)
     norm = norm or (LogNorm(low, max(high, 2 * low)) if logarithmic else Normalize(low, high))
     colours = colormaps[cmap].with_extremes(bad=BLANK)
-    axes, image = paint(field, ax, title(result), cmap=colours, norm=norm)
+    axes, image = paint(result, field, ax, cmap=colours, norm=norm)
     bar = axes[0].figure.colorbar(image, ax=axes, label=label, extend=extend)
     if logarithmic:
         bar.set_ticks(LogLocator(subs=(1, 2, 5)))
@@ -166,5 +154,9 @@ def show_field(
         bar.ax.set_yscale("linear")
     if finite.size < field.size:
         pending = "pending or " if "executed_steps" not in result.attrs else ""
-        axes[-1].legend(handles=[swatch(pending + blank_means, BLANK)], loc="upper right")
+        key = swatch(pending + blank_means, BLANK, width=10)
+        under: Any = {"loc": "upper left", "bbox_to_anchor": (0, -0.05), "borderaxespad": 0}
+        bar.ax.legend(
+            handles=[key], frameon=False, fontsize="small", handlelength=1.2, borderpad=0, **under
+        )
     return axes[0]

@@ -7,10 +7,20 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxdyn.display.cells import edges, grid_dims, scale_of
+from jaxdyn.display.outcomes import outcome_names, regime_classes
+from jaxdyn.display.words import meaning
 from jaxdyn.errors import InputError
-from jaxdyn.plot.grids import edges, grid_dims, scale_of, swatch
-from jaxdyn.plot.regime_map import outcome_names, regime_classes
-from jaxdyn.plot.style import LINE_COLOURS, legend_beside, literal, panels, require, title
+from jaxdyn.plot.grids import swatch
+from jaxdyn.plot.style import (
+    LINE_COLOURS,
+    axis_label,
+    legend_beside,
+    literal,
+    panels,
+    require,
+    title,
+)
 from jaxdyn.regimes import Regime
 
 MOST_CELLS = 2**21  # that are read; more are sampled
@@ -36,17 +46,16 @@ def dependence(result: xr.Dataset, ax: Axes | None = None, *, variable: str | No
         return _of_a_variable(small, variable, ax)
     codes, classes = regime_classes(small)
     flat = codes.values.ravel()
-    present = [code for code in classes if (flat == code).any()]
     found = list(by_parameter(small, ax, "share of the cells"))
     for panel, borders, bin in found:
         counts = np.array(
-            [np.bincount(bin[flat == x], minlength=len(borders) - 1) for x in present]
+            [np.bincount(bin[flat == x], minlength=len(borders) - 1) for x in classes]
         )
         shares = counts / np.maximum(counts.sum(0), 1)
-        colours = [classes[code][1] for code in present]
+        colours = [colour for _, colour in classes.values()]
         panel.stackplot(borders, np.hstack([shares, shares[:, -1:]]), colors=colours, step="post")
         panel.set_ylim(0, 1)
-    legend_beside(found[:_COLUMNS][-1].ax, [swatch(*classes[code]) for code in present[::-1]])
+    legend_beside(found[:_COLUMNS][-1].ax, [swatch(*x) for x in reversed(classes.values())])
     return found[0].ax
 
 
@@ -55,7 +64,7 @@ def _of_a_variable(small: xr.Dataset, name: str, ax: Axes | None) -> Axes:
     field = field.mean([dim for dim in field.dims if dim not in regime.dims])
     values = field.where(regime != Regime.PENDING).transpose(*regime.dims).values.ravel()
     known, colour = np.isfinite(values), LINE_COLOURS[0]
-    found = list(by_parameter(small, ax, literal(small[name].attrs.get("long_name", name))))
+    found = list(by_parameter(small, ax, literal(meaning(small, name))))
     for panel, borders, bin in found:
         groups = [values[known & (bin == i)] for i in range(len(borders) - 1)]
         rows = [[x.mean(), *np.quantile(x, [0.1, 0.9])] if x.size else [np.nan] * 3 for x in groups]
@@ -95,7 +104,7 @@ def by_parameter(result: xr.Dataset, ax: Axes | None, label: str) -> Iterator[Bi
     for panel, name in zip(axes, names, strict=False):
         given = result[name].mean([dim for dim in result[name].dims if dim not in regime.dims])
         borders, scale = _borders(given.values)
-        panel.set(xlabel=literal(name), xscale=scale, xlim=borders[[0, -1]])
+        panel.set(xlabel=axis_label(result, name), xscale=scale, xlim=borders[[0, -1]])
         bins = given.copy(data=np.searchsorted(borders[1:-1], given.values, "right"))
         yield Binned(
             panel, borders, bins.broadcast_like(regime).transpose(*regime.dims).values.ravel()

@@ -15,14 +15,15 @@ from jaxdyn.plot.angles import broken, in_its_window, turn_of
 from jaxdyn.plot.equilibria import mark_points
 from jaxdyn.plot.style import (
     LINE_COLOURS,
-    in_words,
+    MOST_AS_VECTORS,
+    label_variables,
     legend_beside,
-    literal,
     new_axes,
     panels,
     require,
     state_names,
     title,
+    typeset,
 )
 
 Names = Sequence[str] | str | None
@@ -45,18 +46,22 @@ def time_series(result: xr.Dataset, ax: Axes | None = None, *, variables: Names 
     dots: Any = (
         {"marker": ".", "markersize": 4} if clock.size <= 200 and clock.name == "step" else {}
     )
+    keys = []
     for name, colour in zip(names, cycle(LINE_COLOURS)):
         times, series = _envelope(
             clock.values.reshape(-1, result.sizes["step"]), _series(result, name)
         )
         if result.attrs["model_kind"] == "flow" and result.sizes["step"] <= _MOST_IN_A_LINE:
             times, series = broken([times, series], [0, turn_of(result, name)])
-        ax.plot(times.T, series.T, color=colour, linewidth=1, **dots)[0].set_label(
-            literal(in_words(result, name))
-        )
+        style: Any = {"linewidth": 1, "rasterized": series.size > MOST_AS_VECTORS, **dots}
+        keys.append(ax.plot(times.T, series.T, color=colour, **style)[0])
+        keys[-1].set_label(typeset(result, name))
     ax.set(xlabel=clock.name, title=title(result))
     ax.margins(x=0)
-    ax.legend()
+    if len(keys) > 1:
+        legend_beside(ax, keys)
+    else:
+        ax.set_ylabel(typeset(result, names[0]))
     return ax
 
 
@@ -66,18 +71,17 @@ def attractor(result: xr.Dataset, ax: Axes | None = None, *, variables: Names = 
     if ax is not None and ax.name != "3d":
         names = names[:2]
     paths = [_series(result, name) for name in names]
-    if len(names) == 1:
-        names, paths = [names[0], f"next {names[0]}"], [paths[0][:, :-1], paths[0][:, 1:]]
+    if is_return_map := len(names) == 1:
+        names, paths = names * 2, [paths[0][:, :-1], paths[0][:, 1:]]
     ax = new_axes(ax, (6.5, 5.5), **({"projection": "3d"} if len(names) == 3 else {}))
-    ax.set(
-        title=title(result), **{f"{a}label": literal(n) for a, n in zip("xyz", names, strict=False)}
-    )
+    label_variables(result, ax, names)
+    if is_return_map:
+        ax.set_ylabel(f"next {ax.get_xlabel()}")
     colour, size = LINE_COLOURS[0], paths[0].size
     if result.attrs["model_kind"] == "flow" and size <= _MOST_DRAWN:
-        for path in zip(
-            *broken(paths, [turn_of(result, x.removeprefix("next ")) for x in names]), strict=True
-        ):
-            ax.plot(*path, color=colour, linewidth=0.8 if size < 20_000 else 0.2)
+        width = 0.8 if size < 20_000 else 0.2
+        for path in zip(*broken(paths, [turn_of(result, x) for x in names]), strict=True):
+            ax.plot(*path, color=colour, linewidth=width, rasterized=size > MOST_AS_VECTORS)
     elif len(names) == 3:
         points = [path.ravel()[:: size // _MOST_DRAWN + 1] for path in paths]
         ax.plot(*points, ".", color=colour, markersize=0.3 if size > 1000 else 4, rasterized=True)
@@ -120,8 +124,8 @@ def cobweb(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.plot(curve_x, curve_y, color=LINE_COLOURS[0], linewidth=2)
     ax.plot(corners[0], corners[0], "o", color=LINE_COLOURS[1])
     limits = (x[0], x[-1])
-    ax.set(xlabel=literal(name), ylabel=literal(f"next {name}"), title=title(result))
-    ax.set(xlim=limits, ylim=limits)
+    label_variables(result, ax, [name])
+    ax.set(ylabel=f"next {ax.get_xlabel()}", xlim=limits, ylim=limits)
     return ax
 
 
@@ -136,9 +140,9 @@ def space_time(result: xr.Dataset, ax: Axes | None = None, *, variables: Names =
         sites = result[name].values.reshape(clock.size, -1)[:: clock.size // 4000 * 2 + 1]
         extent = (float(clock[0]), float(clock[-1]), -0.5, sites.shape[1] - 0.5)
         image = panel.imshow(
-            sites.T, origin="lower", aspect="auto", extent=extent, interpolation="nearest"
+            sites.T, origin="lower", aspect="auto", extent=extent, interpolation="none"
         )
-        panel.figure.colorbar(image, ax=panel, label=literal(name))
+        panel.figure.colorbar(image, ax=panel, label=typeset(result, name))
         panel.set_ylabel("site")
     axes[0].set_title(title(result))
     axes[-1].set_xlabel(str(clock.name))
@@ -169,7 +173,7 @@ def phase_portrait(result: xr.Dataset, ax: Axes | None = None) -> Axes:
                 rate[edge] = np.nan
         if (rate > 0).any() and (rate < 0).any():
             ax.contour(x, y, rate, [0], colors=colour, linewidths=1.6)
-        keys.append(Line2D([], [], color=colour, label=literal(f"{name} nullcline")))
+        keys.append(Line2D([], [], color=colour, label=f"{typeset(result, name)}: no change"))
     if "orbit" in result.dims:
         paths = [result[f"orbit_{name}"].values for name in names]
         is_continuous = result.attrs["model_kind"] == "flow" and "forcing" not in result.attrs
@@ -182,7 +186,7 @@ def phase_portrait(result: xr.Dataset, ax: Axes | None = None) -> Axes:
             paths[0][:, 0], paths[1][:, 0], "k>", markersize=5, label="start of an orbit"
         )
     keys += mark_points(ax, result, names, "point_")
-    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]), title=title(result))
+    label_variables(result, ax, names)
     ax.set(xlim=density.span(x), ylim=density.span(y))
     legend_beside(ax, keys)
     return ax

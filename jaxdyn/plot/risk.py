@@ -7,11 +7,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
+from jaxdyn.display.cells import grid_dims, thinned
+from jaxdyn.display.words import in_words
 from jaxdyn.errors import InputError, match_name
-from jaxdyn.plot.grids import grid_dims, label_axis, thinned
+from jaxdyn.plot.grids import label_axis
 from jaxdyn.plot.maps import show_field
 from jaxdyn.plot.margins import by_parameter, sampled
-from jaxdyn.plot.style import LINE_COLOURS, in_words, literal, new_axes, require, title
+from jaxdyn.plot.style import LINE_COLOURS, legend_beside, literal, new_axes, require, title
 from jaxdyn.regimes import Regime
 
 _Z = 1.959964  # standard deviations, for 95%
@@ -33,7 +35,8 @@ def extinction_risk(
     if population is not None:
         names = [match_name(population, names, result.attrs["model"], "population")]
     who = " and ".join(in_words(result, name) for name in names)
-    label, flags = literal(f"probability that {who} died out"), [f"extinct_{x}" for x in names]
+    words, flags = f"probability that {who} died out", [f"extinct_{x}" for x in names]
+    label = literal(words)
     dims = [dim for dim in grid_dims(result) if dim != "replicate"]
     if "point" in dims and "points" in result.attrs:
         return _by_parameter(sampled(result, ["regime", *flags]), flags, ax, label)
@@ -41,11 +44,11 @@ def extinction_risk(
         return _against_time(result, names, new_axes(ax, (7.5, 4)), label)
     counts = _counts(result, flags)
     if len(dims) > 1:
-        risk = (counts["died"] / counts["runs"]).assign_attrs(long_name=label)
+        risk = (counts["died"] / counts["runs"]).assign_attrs(long_name=words)
         return show_field(result, risk, ax, "no value", cmap="magma_r", norm=Normalize(0, 1))
     ax, along = new_axes(ax, (7.5, 4)), counts[dims[0]]
     _curve(ax, along.values, counts["died"].values, counts["runs"].values)
-    label_axis(ax, "x", along)
+    label_axis(result, ax, "x", along)
     ax.set(ylabel=label, title=title(result))
     return ax
 
@@ -112,4 +115,4 @@ def _curve(
     )
     ax.set_ylim(-0.02, 1.02)
     ax.margins(x=0)
-    ax.legend(frameon=False)
+    legend_beside(ax, ax.get_legend_handles_labels()[0])

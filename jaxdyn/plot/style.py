@@ -1,6 +1,6 @@
 """What every plot shares: its axes, its colours and its treatment of the user's text."""
 
-import json
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +8,13 @@ import matplotlib.pyplot as plt
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxdyn.display.words import in_words, is_a_start, labels_of
 from jaxdyn.errors import InputError, match_name
 
 # Okabe and Ito's palette for colour-blind readers.
 LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# Points in a curve. More would make a PDF or an SVG large and slow, so they go in as an image.
+MOST_AS_VECTORS = 8000
 
 
 def literal(text: object) -> str:
@@ -43,13 +46,31 @@ def title(result: xr.Dataset) -> str:
     return literal(result.attrs.get("model", ""))
 
 
-def in_words(result: xr.Dataset, name: str) -> str:
-    """What the model calls a state variable in legends."""
-    return str(json.loads(result.attrs["labels"]).get(name, name))
+def typeset(result: xr.Dataset, name: str) -> str:
+    """A name of the model's, for an axis or a legend. A label is never taken for mathematics."""
+    words = literal(in_words(result, name))
+    if name in labels_of(result):
+        return words
+    return re.sub(r"^(.)_([A-Za-z0-9]+)$", r"\1$_\\mathrm{\2}$", words)
+
+
+def axis_label(result: xr.Dataset, name: str) -> str:
+    """For a parameter or a start that is varied."""
+    return typeset(result, name) + " at the start" * is_a_start(result, name)
+
+
+def label_variables(result: xr.Dataset, ax: Axes, names: Sequence[str]) -> None:
+    """Title a picture of state space, and give each of its axes a variable."""
+    labels = {f"{a}label": typeset(result, name) for a, name in zip("xyz", names, strict=False)}
+    ax.set(title=title(result), **labels)
 
 
 def legend_beside(ax: Axes, handles: list[Any]) -> None:
-    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
+    """It never lies over the data. A long one is set smaller, to stay within the axes' height."""
+    size = "medium" if len(handles) <= 14 else "small" if len(handles) <= 22 else "xx-small"
+    labels = [handle.get_label() for handle in handles]
+    place: Any = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0.2}
+    ax.legend(handles, labels, frameon=False, fontsize=size, **place)
 
 
 def require(result: Any, variable: str, made_by: str) -> None:

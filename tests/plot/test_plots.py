@@ -3,27 +3,12 @@ from itertools import combinations
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import sweep
-from matplotlib.colors import to_hex, to_rgb
+from helpers import colour_at, legend, sweep
+from matplotlib.colors import to_rgb
 from numpy import linspace
 
 import jaxdyn as jd
-from jaxdyn.plot.regime_map import HUES, LIFELESS
-
-
-def legend(ax):
-    (key,) = [panel.get_legend() for panel in ax.figure.axes if panel.get_legend()]
-    return {
-        t.get_text(): to_hex(p.get_facecolor())
-        for t, p in zip(key.texts, key.legend_handles, strict=True)
-    }
-
-
-def colour_at(ax, x, y):
-    ax.figure.canvas.draw()
-    pixels = np.asarray(ax.figure.canvas.buffer_rgba())
-    column, row = ax.transData.transform((x, y)).astype(int)
-    return to_hex(pixels[len(pixels) - row, column, :3] / 255)
+from jaxdyn.display.outcomes import HUES, LIFELESS
 
 
 @pytest.mark.parametrize(
@@ -32,13 +17,13 @@ def colour_at(ax, x, y):
 def test_each_cell_has_the_colour_that_the_legend_names(alphas):
     ax = jd.plot.regimes(sweep("zombies", {"alpha": alphas, "beta": [0.05, 0.4]}))
     key = legend(ax)
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("alpha", "beta")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("α", "β")
     for place, words in {
         (0.8, 0.4): "all extinct",
         (1.2, 0.4): "humans only: fixed point",
         (2, 0.4): "coexistence: fixed point",
         (3.2, 0.4): "coexistence: quasiperiodic",
-        (3.2, 0.05): "humans only: periodic",
+        (3.2, 0.05): "humans only: period 2",
         (3.6, 0.4): "coexistence: chaotic",
     }.items():
         assert colour_at(ax, *place) == key[words]
@@ -69,8 +54,15 @@ def test_the_papers_colours_can_be_told_apart(deficiency):
         )
         return np.array([116 * y, 500 * (x - y), 200 * (y - z)])
 
-    colours = [HUES[who][i] for who in ("all", "last lost") for i in (0, 1, 3, 4)]
-    colours += [HUES["first lost"][0], *(colour for _, colour in list(LIFELESS.values())[:2])]
+    colours = [
+        colour
+        for hue in (HUES["all"], HUES["last lost"])
+        for colour in (hue.fixed_point, *hue.cycles, hue.quasiperiodic, hue.chaotic)
+    ]
+    colours += [
+        HUES["first lost"].fixed_point,
+        *(colour for _, colour in list(LIFELESS.values())[:2]),
+    ]
     assert min(np.linalg.norm(lab(a) - lab(b)) for a, b in combinations(colours, 2)) > 15
 
 
@@ -84,12 +76,12 @@ def test_maps_of_any_number_of_axes(axes, show):
         sweep("zombies", dict(list(grid.items())[:axes]), transient=500, steps=500), show
     )
     ax.figure.canvas.draw()
-    assert ax.get_xlabel() == ("alpha" if axes else "")
+    assert ax.get_xlabel() == ("α" if axes else "")
     if axes > 1:
         assert ax.get_yscale() == "log"
     if axes == 3:
         assert [panel.get_title() for panel in ax.figure.axes[:3]] == [
-            f"delta = {d}" for d in grid["delta"]
+            f"δ = {d}" for d in grid["delta"]
         ]
 
 
@@ -97,7 +89,7 @@ def test_a_plot_goes_on_the_axes_given_and_takes_slices():
     result = sweep("zombies", {"alpha": [0.5, 0.6], "beta": [0.1, 0.2]})
     _, ax = plt.subplots()
     assert jd.plot.mean(result.sel(beta=0.1), "zombie_fraction", ax) is ax
-    assert jd.plot.lyapunov(result).get_ylabel() == "beta"
+    assert jd.plot.lyapunov(result).get_ylabel() == "β"
     assert list(legend(jd.plot.regimes(result.isel(alpha=0)))) == ["all extinct"]
 
 

@@ -1,0 +1,1 @@
+"""What every picture of a result shares, whether matplotlib or a terminal draws it."""
