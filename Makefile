@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 WITH_CUDA = JAX_PLATFORMS=cpu PYTHONPATH=$(abspath $(VENV)/cuda)
 
-.PHONY: demo test test-slow test-cards lint bench bench-gpu
+.PHONY: demo test test-slow test-cards test-browser lint bench bench-gpu pictures
 
 demo: $(VENV)/.base
 	$(BIN)/jaxdyn sweep zombies --vary alpha=0:5:400 --vary beta=0:6:400 \
@@ -11,7 +11,7 @@ demo: $(VENV)/.base
 	@echo "Wrote demo.png"
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow and not cards"
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow and not cards and not browser"
 
 # The notebooks, the manual's examples, the papers' figures, the corpus, and the heavier tests.
 test-slow: $(VENV)/.dev
@@ -20,6 +20,10 @@ test-slow: $(VENV)/.dev
 # Every kernel, compiled for a T4 and an A100. It needs Linux, and no card.
 test-cards: $(VENV)/.dev $(VENV)/.cuda
 	$(WITH_CUDA) $(BIN)/pytest -q -n 2 --dist worksteal -m cards
+
+# The explorer, in JupyterLab. It needs Chromium, on the PATH or named by CHROMIUM.
+test-browser: $(VENV)/.browser
+	$(BIN)/pytest -q -m browser tests/explorer
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -32,6 +36,9 @@ bench: $(VENV)/.bench
 bench-gpu: $(VENV)/.cuda
 	$(WITH_CUDA) $(BIN)/python benchmarks/gpu/report.py
 
+pictures: $(VENV)/.dev
+	$(BIN)/python docs/redraw.py
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -39,7 +46,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --no-compile -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.browser $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxdyn.analysis.summary import shares
     from jaxdyn.analysis.sweep import sweep
     from jaxdyn.errors import InputError, ResultWarning, StepSizeWarning
+    from jaxdyn.explorer import explore
     from jaxdyn.model import Model, continuous, discrete, ratio
     from jaxdyn.points.sobol import sample
     from jaxdyn.storage.files import load, save
@@ -30,6 +31,7 @@ _HOMES = {
     "bifurcation": "analysis.bifurcation",
     "continuous": "model",
     "discrete": "model",
+    "explore": "explorer",
     "fixed_points": "analysis.fixed_points",
     "load": "storage.files",
     "orbit": "analysis.orbit",
@@ -51,6 +53,7 @@ __all__ = [
     "bifurcation",
     "continuous",
     "discrete",
+    "explore",
     "fixed_points",
     "load",
     "models",

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxdyn.analysis import recent
 from jaxdyn.backends.devices import start_jax
 from jaxdyn.engine.declarations import check_declarations
 from jaxdyn.engine.grid import Grid, Named
@@ -32,12 +33,14 @@ def grid_for(
     replicates: int | None = None,
     seed: int = 0,
 ) -> Grid:
-    chosen = with_threshold(with_stepping(get(model), dt, method), extinct_below)
+    given = get(model)
+    chosen = with_threshold(with_stepping(given, dt, method), extinct_below)
     extra = checked_observables(observables or {}, chosen.state)
     chosen = replace(chosen, observables={**chosen.observables, **extra})
     start_jax()
     grid = Grid.of(System.of(chosen, precision), vary, at, points, replicates, seed)
     check_declarations(grid)
+    recent.remember(grid.system.fingerprint.digest, given, extra)
     return grid
 
 

@@ -56,6 +56,15 @@ def orbit(
     chance = Options(replicates=replicates, seed=seed)
     cells: dict[str, Any] = {"points": points, "replicates": chance.replicates, "seed": chance.seed}
     grid = grid_for(model, vary, at, dt, method, extinct_below=extinct_below, **cells)
+    result = orbit_of(grid, first, count, device)
+    if extinct_below is not None:
+        result.attrs["extinct_below"] = grid.system.model.extinct_below
+    give_warnings(result.attrs)
+    return result
+
+
+def orbit_of(grid: Grid, first: int, count: int, device: str = "cpu") -> xr.Dataset:
+    """From step `first`, for `count` more. Its warnings are left in its attributes."""
     system, runner, is_flow = grid.system, Runner.on(device, grid.size), grid.system.model.is_flow
     own_names = [
         *(name for name in grid.dims if name not in grid.axes),
@@ -71,8 +80,6 @@ def orbit(
 
     dims = (*map(renamed, grid.dims), "step")
     attrs = attributes("orbit", grid, transient=first, steps=count, table_rows=" ".join(dims))
-    if extinct_below is not None:
-        attrs["extinct_below"] = system.model.extinct_below
     if system.is_noisy:
         attrs |= {"seed": grid.seed} | ({"replicates": grid.replicates} if grid.replicates else {})
 
@@ -97,7 +104,6 @@ def orbit(
             grid, first + count, partial(_died, grid, states, first)
         ),
     )
-    give_warnings(attrs)
     return xr.Dataset(state_variables(system, states, dims), coords, attrs)
 
 

@@ -4,6 +4,7 @@ import sys
 import time
 from contextlib import closing
 from pathlib import Path
+from threading import Event
 from typing import Any
 
 import xarray as xr
@@ -12,6 +13,7 @@ from jaxdyn.analysis.common import grid_for_run
 from jaxdyn.analysis.summary import summary
 from jaxdyn.backends.devices import find_devices
 from jaxdyn.checks.warnings import give_warnings
+from jaxdyn.display.terminal import print_map
 from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.probes import evidence
@@ -31,7 +33,7 @@ from jaxdyn.storage.provenance import attributes, refuse_clashes
 def sweep(model: ModelLike, vary: Named = None, *, at: Named = None, **options: Any) -> xr.Dataset:
     """Classify every cell of a grid: regime, exponent, period, survivors, means and final state.
 
-    docs/results.md says what each variable means and how it is computed.
+    docs/results.md says what each variable means, and docs/methods.md how it is computed.
 
     Args:
         model: A model, a built-in's name, or "file.py:name".
@@ -43,23 +45,35 @@ def sweep(model: ModelLike, vary: Named = None, *, at: Named = None, **options: 
 
 
 def sweep_of(grid: Grid, options: Options) -> xr.Dataset:
-    started, job = time.monotonic(), Job.of(grid, options)
+    started = time.monotonic()
     path = None if options.out is None else paths.writable(options.out, paths.RESULT_TYPES)
+    job, attrs = planned(grid, options, is_in_memory=path is None or path.suffix.lower() == ".csv")
+    if path:
+        # A stored sweep is this one whatever its labels were, and pictures should have today's.
+        result = _to_disk(job, attrs, options, path)
+        result.attrs["labels"] = attrs["labels"]
+    else:
+        result = run_in_memory(job, attrs, options).result()
+    give_warnings(result.attrs)
+    if options.progress is True and (seconds := time.monotonic() - started) > 1:
+        print(summary(result, seconds), file=sys.stderr)
+        print_map(result, sys.stderr)
+    return result
+
+
+def planned(grid: Grid, options: Options, is_in_memory: bool = True) -> tuple[Job, dict[str, Any]]:
+    """The job, and its result's attributes. What cannot be run is refused here, and quickly."""
+    job = Job.of(grid, options)
     if options.cluster is None and options.device == "gpu":
         find_devices("gpu")  # fail now, and not after the checks
     variables = job.variables()
     refuse_clashes(grid.varied, [*variables, *(dim for v in variables.values() for dim in v.dims)])
     _require_countable_time(job)
-    if path is None or path.suffix.lower() == ".csv":
+    if is_in_memory:
         require_memory(
             result_bytes(job), 'stream it to disk with out="NAME.zarr" (--out NAME.zarr)'
         )
-    attrs = attributes("sweep", grid, **job.settings())
-    result = _to_disk(job, attrs, options, path) if path else _in_memory(job, attrs, options)
-    give_warnings(result.attrs)
-    if options.progress is True and (seconds := time.monotonic() - started) > 1:
-        print(summary(result, seconds), file=sys.stderr)
-    return result
+    return job, attributes("sweep", grid, **job.settings())
 
 
 def _require_countable_time(job: Job) -> None:
@@ -72,11 +86,14 @@ def _require_countable_time(job: Job) -> None:
         )
 
 
-def _in_memory(job: Job, attrs: dict[str, Any], options: Options) -> xr.Dataset:
-    with closing(_workers(job, options)) as workers:
+def run_in_memory(
+    job: Job, attrs: dict[str, Any], options: Options, abandoned: Event | None = None
+) -> MemoryStore:
+    """Another thread may set `abandoned`, and this then raises `Stopped`."""
+    with closing(_workers(job, options, abandoned)) as workers:
         store = MemoryStore(job, _tiling(job, workers), attrs | {"device": workers.description})
         run_tiles(job, workers, store, bool(options.progress))
-    return store.result()
+    return store
 
 
 def _to_disk(job: Job, attrs: dict[str, Any], options: Options, path: Path) -> xr.Dataset:
@@ -97,9 +114,9 @@ def _to_disk(job: Job, attrs: dict[str, Any], options: Options, path: Path) -> x
         return disk.result()
 
 
-def _workers(job: Job, options: Options) -> Workers:
+def _workers(job: Job, options: Options, abandoned: Event | None = None) -> Workers:
     if options.cluster is None:
-        return Threads(job, options.device)
+        return Threads(job, options.device, abandoned)
     from jaxdyn.scheduling.cluster import Cluster
 
     return Cluster(job, options.device, options.cluster)

@@ -28,7 +28,7 @@ def sample(ranges: Mapping[str, Any], count: int, seed: int = 0) -> dict[str, np
     if not isinstance(ranges, Mapping) or not ranges:
         raise InputError(f'sample takes ranges, such as {{"r": (0, 4)}}; got {ranges!r}')
     count, seed = whole_number("count", count, 1, MOST_POINTS), whole_number("seed", seed)
-    checked = {name: _range(name, given) for name, given in ranges.items()}
+    checked = {name: checked_range(name, given) for name, given in ranges.items()}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
         shares = qmc.Sobol(len(ranges), seed=seed).random(count).T
@@ -40,7 +40,8 @@ def sample(ranges: Mapping[str, Any], count: int, seed: int = 0) -> dict[str, np
     return found
 
 
-def _range(name: str, given: Any) -> tuple[float, float, bool]:
+def checked_range(name: str, given: Any) -> tuple[float, float, bool]:
+    """Its ends, and whether it is logarithmic."""
     parts = list(given) if isinstance(given, tuple | list | np.ndarray) else []
     is_log = len(parts) == 3 and isinstance(parts[2], str) and parts[2] == "log"
     if len(parts) != 2 + is_log:

@@ -32,13 +32,24 @@ class Workers(Protocol):
         """Abandon whatever is under way."""
 
 
+class _Stop(threading.Event):
+    """It is also set whenever `abandoned` is."""
+
+    def __init__(self, abandoned: threading.Event | None) -> None:
+        super().__init__()
+        self._abandoned = abandoned or threading.Event()
+
+    def is_set(self) -> bool:
+        return super().is_set() or self._abandoned.is_set()
+
+
 class Threads:
     """JAX and NumPy release the interpreter's lock, so threads are enough."""
 
     SECONDS = 0.5
 
-    def __init__(self, job: Job, device: str) -> None:
-        self._job, self._stop, device = job, threading.Event(), device_for(job, device)
+    def __init__(self, job: Job, device: str, abandoned: threading.Event | None = None) -> None:
+        self._job, self._stop, device = job, _Stop(abandoned), device_for(job, device)
         runners = Runner.for_threads(device, job.grid.size, job.options.precision, self._stop)
         first, self._count = runners[0], len(runners)
         self.platform = "gpu" if first.card else "cpu"

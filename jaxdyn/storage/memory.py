@@ -118,6 +118,10 @@ class MemoryStore:
     def restore(self, tile: int) -> Progress | None:
         return None
 
+    def unchecked(self) -> xr.Dataset:
+        """The result, before a sample is run again for its warnings."""
+        return self._dataset.assign_attrs(totals(self._tallies.values()))
+
     def result(self) -> xr.Dataset:
         arrays = {str(name): array.values for name, array in self._dataset.items()}
         return self._dataset.assign_attrs(

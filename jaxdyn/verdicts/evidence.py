@@ -1,6 +1,6 @@
 """The regime of cells that ran every step and are on no cycle of the step map.
 
-Each regime needs evidence of its own, and no test has a unit. docs/results.md lists them.
+Each regime needs evidence of its own, and no test has a unit. docs/methods.md lists them.
 """
 
 from collections.abc import Callable

@@ -1,0 +1,137 @@
+"""What the browser is sent: pictures from `jd.plot`, and the facts behind each cell of the map."""
+
+from base64 import b64encode
+from io import BytesIO
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from jaxdyn import plot
+from jaxdyn.display.cells import drawn_values, edges, over_replicates, over_sites, scale_of, thinned
+from jaxdyn.display.outcomes import outcome_names, regime_classes
+from jaxdyn.display.words import meaning, setting_in_words
+from jaxdyn.explorer.view import MOST_COUNT, View
+from jaxdyn.regimes import Regime
+
+_WIDTH = 9.6  # inches
+_DPI = 150
+# The map keeps its place whatever its legend holds: left, bottom, width and height, in inches.
+_MAP = {1: (0.85, 0.55, 6.0, 2.4), 2: (0.85, 0.55, 6.0, 4.1)}
+_MEASURED = ("mean_", "min_", "max_", "std_", "rotation_", "invasion")
+_TURNS, _LEAST_STEPS = 12, 50  # that a time series shows
+
+
+def menu(result: xr.Dataset) -> dict[str, str]:
+    """What can be shown, and its name in the menu."""
+    found = {"regimes": "regimes"}
+    if result.attrs["exponents"]:
+        found["lyapunov"] = "Lyapunov exponent"
+    found["period"] = "period"
+    if "replicates" in result.attrs and result.attrs["populations"]:
+        found["extinction-risk"] = "extinction risk"
+    measured = (name for name in map(str, result.data_vars) if name.startswith(_MEASURED))
+    return found | {name: meaning(result, name) for name in measured}
+
+
+def map_picture(result: xr.Dataset, view: View, show: str) -> dict[str, Any]:
+    """`result` is of `view`, or of one of its drafts."""
+    dims = list(view.axes)
+    most = MOST_COUNT[len(dims)]
+    result = result.isel({dim: slice(None, None, -(-result.sizes[dim] // most)) for dim in dims})
+    first = result.isel(replicate=0) if "replicates" in result.attrs else result
+
+    left, bottom, width, height = _MAP[len(dims)]
+    size = np.array([_WIDTH, bottom + height + 0.3])
+    box = np.array([left, bottom, width, height]) / np.tile(size, 2)
+    figure = Figure(figsize=tuple(size), dpi=_DPI)
+    ax = figure.add_axes(tuple(box))
+    plot.draw(first if show in ("regimes", "period") else result, show, ax).set_title("")
+    ax.set_position(tuple(box))
+    for bar in figure.axes[1:]:
+        bar.set_position((box[0] + box[2] + 0.015, box[1] + 0.02, 0.03, box[3] - 0.02))
+
+    axes = []
+    for side, dim in zip("xy", dims, strict=False):
+        values = np.sort(view.axes[dim])
+        limits, scale = edges(values)[[0, -1]].tolist(), scale_of(values)
+        ax.set(**{f"{side}scale": scale, f"{side}lim": limits})
+        axes.append(
+            {
+                "name": dim,
+                "words": setting_in_words(result, dim),
+                "values": np.sort(result[dim].values).tolist(),
+                "limits": limits,
+                "is_log": scale == "log",
+            }
+        )
+    # A hover has the period among its numbers, so its outcome says just "periodic".
+    codes, classes = regime_classes(thinned(first, outcome_names(first)).drop_vars("period"))
+    return {
+        "image": _png(figure),
+        "box": box.tolist(),
+        "axes": axes,
+        "outcomes": [words for words, _ in classes.values()],
+        "codes": _packed(codes.values, "u1"),
+        "numbers": [
+            {"words": words, "values": _packed(field.values, "<f4")}
+            for words, field in _numbers(result, first, show).items()
+        ],
+    }
+
+
+def _numbers(result: xr.Dataset, first: xr.Dataset, show: str) -> dict[str, xr.DataArray]:
+    """Those that a hover gives. NaN is left unsaid."""
+    period = thinned(first, ["period"])["period"]
+    is_map = result.attrs["model_kind"] == "map"
+    found = {
+        "period": period.where(period > is_map),
+        "exponent": drawn_values(result, "lyapunov"),
+    }
+    if show == "extinction-risk":
+        regime = thinned(result, ["regime"], all_replicates=True)["regime"]
+        found["extinction risk"] = over_replicates(regime == Regime.EXTINCT, result)
+    elif show.startswith(_MEASURED):
+        found[meaning(result, show)] = over_sites(drawn_values(result, show), result)
+    return found
+
+
+def orbit_picture(orbit: xr.Dataset) -> str:
+    """The orbit in state space, beside its time series."""
+    figure = Figure(figsize=(_WIDTH, 3.2), dpi=_DPI, layout="constrained")
+    space, series = figure.subplots(1, 2, width_ratios=(2, 3))
+    first, last = orbit["step"].values[[0, -1]]
+    plot.attractor(orbit, space).set_title(f"steps {first:,} to {last:,}", fontsize="medium")
+    if first:
+        orbit = orbit.isel(step=slice(-_steps_to_show(orbit), None))
+    words = "the end of the run" if first else "from the start"
+    plot.time_series(orbit, series).set_title(words, fontsize="medium")
+    return _png(figure)
+
+
+def _steps_to_show(orbit: xr.Dataset) -> int:
+    """Few enough for single swings to be seen."""
+    steps = orbit.sizes["step"]
+    if "seed" in orbit.attrs and orbit.attrs["model_kind"] == "flow":
+        return steps
+    values = orbit[orbit.attrs["state"].split()[0]].values.reshape(steps, -1)[:, 0]
+    rises = np.flatnonzero(np.diff((values > values.mean()).astype(int)) > 0)
+    return max(steps - rises[-_TURNS], _LEAST_STEPS) if len(rises) > _TURNS else steps
+
+
+def _png(figure: Figure) -> str:
+    figure.savefig(
+        stream := BytesIO(),
+        format="png",
+        dpi=_DPI,
+        bbox_inches=figure.bbox_inches,  # whatever the notebook's default, which would move the map
+        transparent=False,
+        pil_kwargs={"compress_level": 3},
+    )
+    return "data:image/png;base64," + b64encode(stream.getvalue()).decode()
+
+
+def _packed(values: np.ndarray, dtype: str) -> str:
+    with np.errstate(over="ignore"):
+        return b64encode(values.astype(dtype).tobytes()).decode()

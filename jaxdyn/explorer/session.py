@@ -1,0 +1,95 @@
+"""Where the user has got to, and the computations that are under way for that."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from threading import Event
+
+import xarray as xr
+
+from jaxdyn.explorer.opening import Opening
+from jaxdyn.explorer.view import View
+
+
+class Computation:
+    """It runs in the background, and gives ever better answers unless it is abandoned."""
+
+    def __init__(self, known: xr.Dataset | None = None) -> None:
+        self.latest = known
+        self.error: Exception | None = None
+        self.abandoned, self.ended = Event(), Event()
+        if known is not None:
+            self.ended.set()
+
+    def run(self, answers: Callable[[Event], Iterator[xr.Dataset]]) -> None:
+        try:
+            remaining = answers(self.abandoned)
+            while not self.abandoned.is_set():
+                self.latest = next(remaining)
+        except StopIteration:
+            pass
+        except Exception as error:  # it belongs in the widget, and not in a thread's traceback
+            self.error = error
+        finally:
+            self.ended.set()
+
+    @property
+    def answer(self) -> xr.Dataset | None:
+        """The final one, if there is one."""
+        is_complete = self.ended.is_set() and not self.abandoned.is_set() and not self.error
+        return self.latest if is_complete else None
+
+
+class Session:
+    def __init__(self, opening: Opening) -> None:
+        self.subject, self.sliders = opening.subject, opening.sliders
+        self.history: list[tuple[View, xr.Dataset | None]] = []  # before each zoom
+        self.chosen: dict[str, float] = {}  # the place that was clicked
+        self.orbit: Computation | None = None
+        self.map = Computation()
+        # Compiling cannot be interrupted, so stale work may hold a thread for some seconds.
+        self._threads = ThreadPoolExecutor(4, "jaxdyn-explorer")
+        self._look_at(opening.view, opening.known)
+
+    def zoom(self, ranges: Mapping[str, Sequence[float]]) -> None:
+        closer = self.view.zoomed(ranges)
+        self.history.append((self.view, self.map.answer))
+        self._look_at(closer)
+
+    def back(self) -> None:
+        """It undoes a zoom, and leaves the sliders where they are."""
+        if self.history:
+            earlier, known = self.history.pop()
+            is_current = earlier.holds_the_same_as(self.view)
+            self._look_at(replace(self.view, axes=earlier.axes), known if is_current else None)
+
+    def hold(self, name: str, value: float) -> None:
+        self._look_at(self.view.holding(name, value))
+        if self.chosen:
+            self.choose(self.chosen)
+
+    def choose(self, place: Mapping[str, float]) -> None:
+        self.chosen = {name: float(place[name]) for name in self.view.axes}
+        if self.orbit:
+            self.orbit.abandoned.set()
+        self.orbit = self._started(partial(self.subject.orbits, self.view.held | self.chosen))
+
+    def close(self) -> None:
+        for computation in filter(None, (self.map, self.orbit)):
+            if not computation.ended.is_set():
+                computation.abandoned.set()
+        self._threads.shutdown(wait=False)
+
+    def _look_at(self, view: View, known: xr.Dataset | None = None) -> None:
+        self.map.abandoned.set()
+        self.view = view
+        if known is None:
+            self.map = self._started(partial(self.subject.sweeps, view))
+        else:
+            self.map = Computation(known)
+
+    def _started(self, answers: Callable[[Event], Iterator[xr.Dataset]]) -> Computation:
+        computation = Computation()
+        self._threads.submit(computation.run, answers)
+        return computation

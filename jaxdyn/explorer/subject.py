@@ -1,0 +1,67 @@
+"""What is explored: one traced model and one set of options, asked about any view."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from threading import Event
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxdyn.analysis.orbit import orbit_of
+from jaxdyn.analysis.sweep import planned, run_in_memory
+from jaxdyn.engine.declarations import check_declarations
+from jaxdyn.engine.grid import Grid
+from jaxdyn.explorer.view import View
+from jaxdyn.options import Options
+from jaxdyn.system import System
+
+_ORBIT_STEPS = 20_000
+_MOST_NUMBERS = 4 * 10**6  # in one orbit
+_STILL = 0.005  # of a variable's travel
+
+
+@dataclass(frozen=True)
+class Subject:
+    system: System
+    options: Options
+    typed: str  # the model, as a call would name it
+    keywords: Mapping[str, Any]  # the options, as a call would give them
+
+    def grid(self, view: View) -> Grid:
+        """It raises whatever a sweep of `view` would be refused for."""
+        options = self.options
+        grid = Grid.of(self.system, view.axes, view.held, None, options.replicates, options.seed)
+        check_declarations(grid)
+        return grid
+
+    def sweeps(self, view: View, abandoned: Event) -> Iterator[xr.Dataset]:
+        """Ever sharper maps. The last is what `jd.sweep` gives, with its warnings as attributes."""
+        for each in (*view.drafts(self.options.replicates or 1), view):
+            job, attrs = planned(self.grid(each), self.options)
+            store = run_in_memory(job, attrs, self.options, abandoned)
+            yield store.unchecked()
+        yield store.result()
+
+    def orbits(self, at: Mapping[str, Any], abandoned: Event) -> Iterator[xr.Dataset]:
+        """The end of a cell's run; or, if nothing moves by then, how it came to that."""
+        grid = replace(self.grid(View({}, dict(at))), replicates=None)
+        total, room = self.options.total_steps, max(_MOST_NUMBERS // self.system.size, 100)
+        count = min(self.options.steps, _ORBIT_STEPS, room)
+        ending = orbit_of(grid, total - count, count)
+        whole = ending if count == total else orbit_of(grid, 0, min(total, room))
+        last = _last_step_in_motion(whole)
+        if last >= 0.8 * whole.sizes["step"] and _last_step_in_motion(ending) > count // 2:
+            yield ending
+        else:
+            yield whole.isel(step=slice(max(int(1.25 * last), 20) + 1))
+
+
+def _last_step_in_motion(orbit: xr.Dataset) -> int:
+    """Counted from the orbit's first step. After it, each variable stays put or is lost."""
+    steps = orbit.sizes["step"]
+    states = np.hstack([orbit[x].values.reshape(steps, -1) for x in orbit.attrs["state"].split()])
+    if (lost := ~(abs(states) < 1e30).all(1)).any():
+        return int(lost.argmax())
+    least = np.maximum(_STILL * np.ptp(states, axis=0), 1e-9 * abs(states[-1]))
+    return int(np.flatnonzero((abs(states - states[-1]) > least).any(1)).max(initial=0))
