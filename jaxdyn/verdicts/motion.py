@@ -11,7 +11,7 @@ from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS
 from jaxdyn.measures.measure import Cells
 from jaxdyn.regimes import Regime
-from jaxdyn.system.clock import step_time
+from jaxdyn.system.clock import period_steps, step_time
 from jaxdyn.verdicts.closeness import Closeness, Scales, resolution
 from jaxdyn.verdicts.cycles.limit_cycles import Orbits, converged_periods, flow_periods, near_cycles
 from jaxdyn.verdicts.cycles.persistence import locking, stays_still
@@ -95,9 +95,15 @@ def by_motion(
         np.where(may_be_converging, THIN, REGULAR), Closeness.of(experiment).settled
     )
 
+    # A forced flow is judged once a period: its swings within one would hide a slow locking.
+    forcing_period = np.zeros(count)
+    if system.is_forced and system.model.is_flow:
+        forcing_period = period_steps(cells.params, count) * step_time(cells.params)
+
     def bears_out(change: Change, i: PerCell) -> Mask:
         steady = change.mismatch <= STEADY
-        negligible = tolerated[i] | (stretching.at_most[i] * change.time_scale <= NEGLIGIBLE)
+        time_scale = np.maximum(change.time_scale, forcing_period[i])
+        negligible = tolerated[i] | (stretching.at_most[i] * time_scale <= NEGLIGIBLE)
         conditions = [
             change.growth > -np.log(2),
             steady | (stretching.late[i] < -FORGOTTEN),

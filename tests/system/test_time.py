@@ -263,3 +263,29 @@ def test_orbits_with_other_periods_have_their_own_times():
 def test_a_mistake_with_time_is_named(period, rule, message):
     with pytest.raises(jd.InputError, match=message):
         sweep(jd.discrete(state={"x": 1}, params={"a": 0}, forcing_period=period)(rule))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("year", "swing"), [(21.77778, 0.84551), (17.33333, 0.53673)])
+def test_a_cycle_of_many_years_is_no_torus_in_a_short_run(year, swing):
+    """The swings within each year hide how its tangents shrink."""
+
+    def rates(hares, lynx, growth):
+        eaten = hares * lynx / (1 + hares)
+        return growth * hares * (1 - hares / 4) - eaten, eaten - 0.5 * lynx
+
+    yearly = solve_ivp(
+        lambda t, x: rates(*x, 1 + swing * np.sin(2 * np.pi * t / year)),
+        (0, 900 * year),
+        [1, 0.5],
+        "DOP853",
+        t_eval=year * np.array([894, 897, 900]),
+        rtol=1e-9,
+        atol=1e-12,
+    ).y
+    assert abs(yearly[:, 2] - yearly[:, 0]).max() < 1e-3 < abs(yearly[:, 2] - yearly[:, 1]).max()
+
+    model = jd.continuous(state={"hares": 1, "lynx": 0.5}, forcing_period=year, dt=0.1)(
+        lambda s, p, t: rates(*s, 1 + swing * jnp.sin(2 * np.pi * t / year))
+    )
+    assert regime(sweep(model, transient=1e4, steps=4e4)) in ("periodic", "undecided")

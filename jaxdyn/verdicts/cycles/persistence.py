@@ -20,6 +20,8 @@ from jaxdyn.verdicts.cycles.recurrence import MOST_COUNTED, first_returns
 
 LONGEST = 2**18  # steps
 _SHORT_LAG = 4  # periods, which are tried even in a short run
+_CLOSELY = 5e-4  # of the extent; a torus seldom comes back this near in a run
+_EVEN_PACE = 0.97  # the mean drift of its returns, over that of the first
 _FEWEST_PERIODS = 16  # in which a torus can be told from a cycle
 
 
@@ -48,25 +50,35 @@ def locking(experiment: Experiment, runner: Runner, cells: Cells, scales: Scales
     """For forced flows whose tangents neither grow nor shrink, as with a conserved total.
 
     Take the shortest lag that comes back roughly, and follow it for half as long again as the run.
-    A torus near a resonance soon drifts off, and a cycle that is still converging does not.
+    A torus near a resonance soon drifts off, and a cycle that is still converging does not. A lag
+    that comes round too seldom to prove a cycle still rules out a torus, if it comes back closely
+    and does not drift at an even pace.
     """
     closeness, unit = Closeness.of(experiment), reach(experiment, scales)
-    steps, forcing = (
-        min(experiment.lookahead // 2, MOST_COUNTED),
-        period_steps(cells.params, len(cells.position)),
-    )
-    loose = tuple(ROUGHLY / closeness.near * x for x in unit)
-    longest = np.maximum(steps // ENOUGH_RETURNS, np.minimum(_SHORT_LAG * forcing, steps // 2))
-    lag = first_returns(
-        experiment, runner, cells, scales._replace(own=loose, forgiving=loose), longest
-    ).loose
-    strays = np.full(trees.stacked(unit).shape, np.inf)
-    returning = trees.take((cells, lag, np.full(len(lag), steps)), lag > 0)
-    strays[:, lag > 0] = _strays(experiment, runner, *returning)
+    steps = min(experiment.lookahead // 2, MOST_COUNTED)
+    forcing = period_steps(cells.params, len(cells.position))
+
+    def shortest_lag(share: float, longest: PerCell | int) -> PerCell:
+        loose = tuple(share / closeness.near * x for x in unit)
+        return first_returns(
+            experiment, runner, cells, scales._replace(own=loose, forgiving=loose), longest
+        ).loose
+
+    def drift(lag: PerCell, during: PerCell | int) -> PerCell:
+        """The furthest that its returns stray, as a share of the extent."""
+        strays = np.full(trees.stacked(unit).shape, np.inf)
+        returning = trees.take((cells, lag, np.broadcast_to(during, len(lag))), lag > 0)
+        strays[:, lag > 0] = _strays(experiment, runner, *returning)
+        return np.where(strays == 0, 0, strays / trees.stacked(unit)).max(0)
+
+    often = np.maximum(steps // ENOUGH_RETURNS, np.minimum(_SHORT_LAG * forcing, steps // 2))
+    lag, seldom = shortest_lag(ROUGHLY, often), shortest_lag(_CLOSELY, steps // 2)
+    strayed, in_all = drift(lag, steps), drift(seldom, steps)
+    pace = in_all / (drift(seldom, seldom) * (steps // np.maximum(seldom, 1)))
+    is_closing_in = (in_all <= 3 * _CLOSELY) & ~(pace > _EVEN_PACE)
     is_too_short = steps < _FEWEST_PERIODS * forcing
     return Locking(
-        lag * _within(strays, closeness.section, unit),
-        _within(strays, ROUGHLY, unit) | is_too_short,
+        lag * (strayed <= closeness.section), (strayed <= ROUGHLY) | is_closing_in | is_too_short
     )
 
 
