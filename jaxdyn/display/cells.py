@@ -13,6 +13,7 @@ from jaxdyn.regimes import Regime
 MOST_PIXELS = 2000  # per axis; a finer grid is sampled, and only the sample is read from disk
 MOST_SLICES = 5
 MOST_AVERAGED = 256  # replicates
+OF_THE_LIVING = ("mean_", "min_", "max_", "std_")  # variables that are not drawn where all died
 
 
 def grid_dims(result: xr.Dataset) -> list[str]:
@@ -51,7 +52,7 @@ def drawn_values(result: xr.Dataset, name: str) -> xr.DataArray:
     """A variable of a sweep, thinned and averaged over replicates; NaN where it means nothing."""
     small = thinned(result, list(dict.fromkeys([name, "regime"])), all_replicates=True)
     field = small[name].astype(float).where(small["regime"] != Regime.PENDING)
-    if name.startswith(("mean_", "min_", "max_", "std_")):
+    if name.startswith(OF_THE_LIVING):
         field = field.where(small["regime"] != Regime.EXTINCT)
     return over_replicates(field, result).assign_attrs(long_name=meaning(result, name))
 

@@ -123,7 +123,7 @@ def survivor_classes(result: xr.Dataset) -> tuple[xr.DataArray, Classes]:
 def _cycles(result: xr.Dataset, cells: Any, hue: Hue) -> list[tuple[Any, str, str]]:
     """A flow's period is a time, which drifts across any band's edge without doubling."""
     if result.attrs["model_kind"] == "flow" or "period" not in result:
-        return [(cells, "periodic", hue.cycles[2])]
+        return [(cells, "periodic", hue.cycles[1])]
     period = result["period"].transpose(*result["regime"].dims).values
     # Period 0 is one that was too long to find.
     band = np.where(period == 0, len(CYCLE_BANDS) - 1, np.digitize(period, CYCLE_BANDS[1:]))

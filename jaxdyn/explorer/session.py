@@ -11,6 +11,8 @@ import xarray as xr
 from jaxdyn.explorer.opening import Opening
 from jaxdyn.explorer.view import View
 
+_PAUSE_SECONDS = 1.0
+
 
 class Computation:
     """It runs in the background, and gives ever better answers unless it is abandoned."""
@@ -19,6 +21,7 @@ class Computation:
         self.latest = known
         self.error: Exception | None = None
         self.abandoned, self.ended = Event(), Event()
+        self.may_go_on = Event()  # after its first answer
         if known is not None:
             self.ended.set()
 
@@ -27,12 +30,19 @@ class Computation:
             remaining = answers(self.abandoned)
             while not self.abandoned.is_set():
                 self.latest = next(remaining)
+                # Drawing is several times slower beside a sweep, and the first picture is urgent.
+                self.may_go_on.wait(_PAUSE_SECONDS)
+                self.may_go_on.set()
         except StopIteration:
             pass
         except Exception as error:  # it belongs in the widget, and not in a thread's traceback
             self.error = error
         finally:
             self.ended.set()
+
+    def abandon(self) -> None:
+        self.abandoned.set()
+        self.may_go_on.set()
 
     @property
     def answer(self) -> xr.Dataset | None:
@@ -72,17 +82,17 @@ class Session:
     def choose(self, place: Mapping[str, float]) -> None:
         self.chosen = {name: float(place[name]) for name in self.view.axes}
         if self.orbit:
-            self.orbit.abandoned.set()
+            self.orbit.abandon()
         self.orbit = self._started(partial(self.subject.orbits, self.view.held | self.chosen))
 
     def close(self) -> None:
         for computation in filter(None, (self.map, self.orbit)):
             if not computation.ended.is_set():
-                computation.abandoned.set()
+                computation.abandon()
         self._threads.shutdown(wait=False)
 
     def _look_at(self, view: View, known: xr.Dataset | None = None) -> None:
-        self.map.abandoned.set()
+        self.map.abandon()
         self.view = view
         if known is None:
             self.map = self._started(partial(self.subject.sweeps, view))

@@ -16,6 +16,7 @@ from jaxdyn.explorer.view import View
 from jaxdyn.options import Options
 from jaxdyn.system import System
 
+_QUICK_WORK = 1e8  # evaluations of one variable's rule
 _ORBIT_STEPS = 20_000
 _MOST_NUMBERS = 4 * 10**6  # in one orbit
 _STILL = 0.005  # of a variable's travel
@@ -37,11 +38,17 @@ class Subject:
 
     def sweeps(self, view: View, abandoned: Event) -> Iterator[xr.Dataset]:
         """Ever sharper maps. The last is what `jd.sweep` gives, with its warnings as attributes."""
-        for each in (*view.drafts(self.options.replicates or 1), view):
+        for each in (*view.drafts(self._quick_cells()), view):
             job, attrs = planned(self.grid(each), self.options)
             store = run_in_memory(job, attrs, self.options, abandoned)
             yield store.unchecked()
         yield store.result()
+
+    def _quick_cells(self) -> int:
+        """How many can be run in a fraction of a second."""
+        options, stages = self.options, 4 if self.system.model.is_flow else 1
+        work = options.total_steps * self.system.size * stages * (options.replicates or 1)
+        return int(np.clip(_QUICK_WORK / work, 64, 1024))
 
     def orbits(self, at: Mapping[str, Any], abandoned: Event) -> Iterator[xr.Dataset]:
         """The end of a cell's run; or, if nothing moves by then, how it came to that."""

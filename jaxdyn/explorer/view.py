@@ -14,8 +14,7 @@ from jaxdyn.model import finite_array
 # By the number of axes: the values along each, for a plain range, and at most after a zoom.
 USUAL_COUNT = {1: 1000, 2: 200}
 MOST_COUNT = {1: 4000, 2: 500}
-FIRST_DRAFT_CELLS = 600
-SHARPENING = 9  # each draft has this many times the cells of the last, so drafts cost little
+SHARPENING = 16  # each draft has this many times the cells of the last, so drafts cost little
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +44,10 @@ class View:
                 raise InputError(f"the values of {name} would be closer than numbers can be")
         return replace(self, axes=axes)
 
-    def drafts(self, replicates: int) -> list["View"]:
-        """Coarser views of the same window, coarsest first."""
-        cells = max(FIRST_DRAFT_CELLS // replicates, 36)
+    def drafts(self, cells: int) -> list["View"]:
+        """Coarser views of the same window, starting from one with about so many `cells`."""
         found = []
-        while 3 * cells <= self.cells:
+        while 4 * cells <= self.cells:
             shrink = (cells / self.cells) ** (1 / len(self.axes))
             axes = {
                 name: spaced(x.min(), x.max(), max(round(len(x) * shrink), 2), is_log(x))

@@ -46,6 +46,7 @@ class Explorer(anywidget.AnyWidget):
     def result(self) -> xr.Dataset:
         """The sweep in view. If it is still being sharpened, this waits for it."""
         while True:
+            self._session.map.may_go_on.set()
             self._session.map.ended.wait(0.05)
             with self._lock:  # the user may act meanwhile
                 if (computation := self._session.map).ended.is_set():
@@ -103,16 +104,19 @@ class Explorer(anywidget.AnyWidget):
             # Asked first: work that ends while this draws is then shown by the next answer.
             is_busy = not all(each.ended.is_set() for each in computations)
             status = self._status(session.map)
+            has_answered = [each for each in computations if each.latest is not None]
             problems = [self._refusal, *(_in_words(x.error) for x in computations if x.error)]
             try:
                 self._draw()
             except Exception as error:  # else the browser would wait for ever
                 problems.append(_in_words(error))
+            for computation in has_answered:
+                computation.may_go_on.set()
             self._panel = {
                 "is_busy": is_busy,
                 "status": status,
-                "map_is_stale": session.map.latest is None,
-                "orbit_is_stale": bool(session.orbit and session.orbit.latest is None),
+                "map_is_stale": session.map not in has_answered,
+                "orbit_is_stale": session.orbit not in has_answered,
                 "problems": list(dict.fromkeys(filter(None, problems))),
                 "cautions": _cautions(session.map.answer),
                 "menu": list(self._menu.items()),

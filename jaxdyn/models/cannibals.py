@@ -14,7 +14,7 @@ cannibal_model = partial(
     populations=("x", "y"),
     # Zeroing the rare mutants alone would let x regrow, and leave a false survivor.
     extinct_together=True,
-    labels={"x": "non-mutants", "y": "cannibals"},
+    labels={"x": "non-mutants", "y": "cannibals", "r": "growth rate r", "c": "appetite c"},
     observables={"cannibal_fraction": lambda s, p: ratio(s.y, s.x + s.y)},
     bounds={"x": (-1, 2), "y": (-1, 2)},
 )

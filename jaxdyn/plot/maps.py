@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from jaxdyn.display.cells import drawn_values, over_sites, thinned
+from jaxdyn.display.cells import OF_THE_LIVING, drawn_values, over_sites, thinned
 from jaxdyn.display.words import in_words, survivors_in_words
 from jaxdyn.errors import InputError, unknown
 from jaxdyn.plot.grids import label_axis, paint, paint_classes, swatch
@@ -75,7 +75,8 @@ def variable(result: xr.Dataset, name: str, ax: Axes | None = None) -> Axes:
     field = drawn_values(result, name)
     if name == "spectrum" and field.ndim == 2:
         return show_field(result, field.where(np.isfinite(field)), ax, "", curves=True)
-    return show_field(result, over_sites(field, result), ax, "no value")
+    blank_means = "extinct or diverged" if name.startswith(OF_THE_LIVING) else "no value"
+    return show_field(result, over_sites(field, result), ax, blank_means)
 
 
 def escape_time(

@@ -173,7 +173,7 @@ def phase_portrait(result: xr.Dataset, ax: Axes | None = None) -> Axes:
                 rate[edge] = np.nan
         if (rate > 0).any() and (rate < 0).any():
             ax.contour(x, y, rate, [0], colors=colour, linewidths=1.6)
-        keys.append(Line2D([], [], color=colour, label=f"{typeset(result, name)}: no change"))
+        keys.append(Line2D([], [], color=colour, label=f"nullcline of {typeset(result, name)}"))
     if "orbit" in result.dims:
         paths = [result[f"orbit_{name}"].values for name in names]
         is_continuous = result.attrs["model_kind"] == "flow" and "forcing" not in result.attrs

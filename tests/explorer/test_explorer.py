@@ -86,7 +86,7 @@ def test_a_map_is_coarse_at_first_and_a_new_action_abandons_it():
         x.sizes["r"]
         for x in explorer._session.subject.sweeps(explorer._session.view, threading.Event())
     ]
-    assert sizes == [600, 6000, 6000]
+    assert sizes == [1024, 6000, 6000]
 
     endless = jd.explore(crowded, {"r": np.linspace(3.9, 4, 30)}, steps=1e12)
     stale = endless._session.map
