@@ -6,8 +6,8 @@ WITH_CUDA = JAX_PLATFORMS=cpu PYTHONPATH=$(abspath $(VENV)/cuda)
 .PHONY: demo test test-slow test-cards test-browser lint bench bench-gpu pictures
 
 demo: $(VENV)/.base
-	$(BIN)/jaxdyn sweep zombies --vary alpha=0:5:400 --vary beta=0:6:400 \
-		--transient 1e4 --steps 5e4 --plot demo.png
+	$(BIN)/jaxdyn sweep cannibals --vary c=0:0.4:500 --vary r=2.85:3.6:500 \
+		--transient 1e4 --steps 2e4 --plot demo.png
 	@echo "Wrote demo.png"
 
 test: $(VENV)/.dev

@@ -26,7 +26,8 @@ import jaxdyn as jd
 HERE = Path(__file__).resolve().parent
 PEERS = ("plain", "lyapax", "lyapax, tuned", "pynamicalsys")
 RIVALS = {
-    "readme": ("scalar C",),
+    "readme": (),
+    "small-plane": ("scalar C",),
     "plane": ("scalar C",),
     "accuracy": ("scalar C",),
     "window": ("SIMD C", "scalar C", "one core", *PEERS),

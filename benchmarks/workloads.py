@@ -32,7 +32,10 @@ PLANE = {"alpha": (0, 5), "beta": (0, 6)}
 OWN_MODEL = str(Path(__file__).with_name("own_model.py"))
 
 WORKLOADS = {
-    "readme": Workload("zombies", PLANE, 500, flags=("--plot=zombies.png",)),
+    "readme": Workload(
+        "cannibals", {"c": (0, 0.4), "r": (2.85, 3.6)}, 500, 10_000, 20_000, ("--plot=map.png",)
+    ),
+    "small-plane": Workload("zombies", PLANE, 500, flags=("--plot=zombies.png",)),
     "plane": Workload("zombies", PLANE, 1000),
     "accuracy": Workload("zombies", PLANE, 1000, flags=("--accuracy=1e-3", "--plot=zombies.png")),
     "window": Workload(

@@ -3,19 +3,17 @@
 import json
 import os
 import re
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from redraw import PAGES, ROOT, run_examples
 
 import jaxdyn as jd
 from jaxdyn import figures
 from jaxdyn.cli import app
 
-ROOT = Path(__file__).parent.parent
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.fixture
@@ -42,22 +40,20 @@ def test_a_notebook_is_committed_without_outputs(path):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_a_pages_examples_run(environment, page):
-    """`python` and `sh` blocks run in order. `text` is for installs and other machines."""
-    names = {"__name__": "example"}
-    for language, code in re.findall(
-        r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
-    ):
-        if language == "sh":
-            done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
-            assert done.returncode == 0, done.stderr
-        else:
-            exec(compile(code, str(page), "exec"), names)
+    assert [picture for picture in run_examples(page) if not picture.exists()] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text("utf-8"))
-    assert [t for t in targets if not t.startswith("http") and not (page.parent / t).exists()] == []
+    for link in re.findall(r"(?:\]\(|src=\")(?!http)([^)\"]+)", page.read_text("utf-8")):
+        file, _, section = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), link
+        if section:
+            headings = re.findall("^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert section in [
+                re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings
+            ]
 
 
 def test_the_reference_names_everything_public():
