@@ -8,7 +8,8 @@ import xarray as xr
 
 from jaxdyn.engine.grid import Named
 from jaxdyn.errors import InputError
-from jaxdyn.explorer.opening import from_model, from_result
+from jaxdyn.explorer.opening import from_model
+from jaxdyn.explorer.reopening import from_result
 from jaxdyn.explorer.session import Session
 from jaxdyn.models.catalogue import ModelLike
 

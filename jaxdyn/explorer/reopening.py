@@ -1,0 +1,101 @@
+"""From a sweep's result back to its model and settings, so that it can be explored."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxdyn.analysis import recent
+from jaxdyn.analysis.sweep import planned
+from jaxdyn.engine.grid import Named
+from jaxdyn.engine.probes import evidence, may_be_the_same
+from jaxdyn.errors import InputError, match_name
+from jaxdyn.explorer.opening import Opening, from_model
+from jaxdyn.explorer.subject import Subject
+from jaxdyn.explorer.view import View
+from jaxdyn.model import Model
+from jaxdyn.models.catalogue import ModelLike, get, names
+from jaxdyn.options import recorded
+
+
+def from_result(
+    result: xr.Dataset,
+    made_by: ModelLike | None,
+    at: Named,
+    sliders: Named,
+    given: Mapping[str, Any],
+) -> Opening:
+    """A slice of a result will do: what it was sliced at is held."""
+    attrs = result.attrs
+    if attrs.get("analysis") != "sweep" or "points" in attrs:
+        raise InputError("jd.explore takes a model, or what jd.sweep gave for a grid of values")
+    use = recent.behind(attrs)
+    model = get(made_by or (use.model if use else _built_in(attrs)))
+    keywords = recorded(attrs) | ({"observables": use.observables} if use else {})
+
+    varied = [x for x in attrs["vary"].split() if x != "replicate" or "replicates" not in attrs]
+    if lost := [name for name in varied if name not in result.coords]:
+        raise InputError(f"the result has lost the values of {lost[0]}; explore the whole result")
+    vary = {name: result[name].values for name in varied if name in result.dims}
+    held = _held_in(attrs, model) | {x: result[x].item() for x in varied if x not in vary}
+
+    as_made = from_model(model, vary, held, sliders, keywords | _observables_of(given))
+    is_its_model = _is_its_model(result, as_made.subject, vary, held)
+    if at or given:
+        known = [*model.state, *model.params]
+        held |= {match_name(name, known, attrs["model"]): x for name, x in (at or {}).items()}
+        return from_model(model, vary, held, sliders, keywords | dict(given))
+    shown = result.sel(
+        {name: as_made.view.held[name] for name in vary if name in as_made.view.held}
+    )
+    grid = as_made.subject.grid(as_made.view)
+    is_whole = "regime" in shown and dict(shown["regime"].sizes) == grid.sizes
+    is_whole &= set(planned(grid, as_made.subject.options)[0].variables()) <= set(shown.data_vars)
+    return as_made._replace(known=shown if is_its_model and is_whole else None)
+
+
+def _observables_of(given: Mapping[str, Any]) -> dict[str, Any]:
+    """They are part of a model's fingerprint, and a file cannot hold them."""
+    return {"observables": given["observables"]} if "observables" in given else {}
+
+
+def _built_in(attrs: Mapping[str, Any]) -> str:
+    """A file that a result names is never run: the result may be a stranger's."""
+    if not attrs["model_origin"] and attrs["model"].partition(":")[0] in names():
+        return attrs["model"]
+    example = repr(attrs["model_origin"]) if attrs["model_origin"] else "the_model"
+    raise InputError(
+        f"the result holds no equations, and {attrs['model']} has not been run here; "
+        f"give it, as in jd.explore(result, made_by={example})"
+    )
+
+
+def _held_in(attrs: Mapping[str, Any], model: Model) -> dict[str, Any]:
+    """What was held, and whatever default has changed since."""
+    usual = {**model.state, **model.params}
+    return {
+        name: value
+        for name, value in json.loads(attrs["at"]).items()
+        if name in attrs["held"].split() or not np.array_equal(value, usual.get(name, np.nan))
+    }
+
+
+def _is_its_model(result: xr.Dataset, subject: Subject, vary: Named, held: Named) -> bool:
+    """False if that cannot be told. The view is then computed afresh, and so is the model's own."""
+    old = result.attrs
+    job, new = planned(
+        subject.grid(View(dict(vary or {}), dict(held or {}))), subject.options, False
+    )
+    if old["model_fingerprint"] == new["model_fingerprint"]:
+        return job.system.fingerprint.complete
+    means = {name for name in map(str, result.data_vars) if name.startswith("mean_")}
+    if means != {f"mean_{name}" for name in job.system.observed}:
+        return False
+    if all(old[key] == new[key] for key in ("jax_version", "jaxdyn_version")):
+        raise InputError(
+            f"the equations, starts or observables of {new['model']} are not those that made this "
+            f"result; give the right model as `made_by`, or explore the new one"
+        )
+    return "model_sample" in old and may_be_the_same(old, evidence(job), same_jax=False)
