@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+ROUNDS ?= 3
 BIN = $(VENV)/bin
 WITH_CUDA = JAX_PLATFORMS=cpu PYTHONPATH=$(abspath $(VENV)/cuda)
 
@@ -31,7 +32,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/speed.py $(ROUNDS)
 
 bench-gpu: $(VENV)/.cuda
 	$(WITH_CUDA) $(BIN)/python benchmarks/gpu/report.py

@@ -56,16 +56,16 @@ def orbit(
     chance = Options(replicates=replicates, seed=seed)
     cells: dict[str, Any] = {"points": points, "replicates": chance.replicates, "seed": chance.seed}
     grid = grid_for(model, vary, at, dt, method, extinct_below=extinct_below, **cells)
-    result = orbit_of(grid, first, count, device)
+    result = orbit_of(grid, Runner.on(device, grid.size), first, count)
     if extinct_below is not None:
         result.attrs["extinct_below"] = grid.system.model.extinct_below
     give_warnings(result.attrs)
     return result
 
 
-def orbit_of(grid: Grid, first: int, count: int, device: str = "cpu") -> xr.Dataset:
+def orbit_of(grid: Grid, runner: Runner, first: int, count: int) -> xr.Dataset:
     """From step `first`, for `count` more. Its warnings are left in its attributes."""
-    system, runner, is_flow = grid.system, Runner.on(device, grid.size), grid.system.model.is_flow
+    system, is_flow = grid.system, grid.system.model.is_flow
     own_names = [
         *(name for name in grid.dims if name not in grid.axes),
         "step",

@@ -24,7 +24,7 @@ _XTERM = np.array(
 
 def has_a_map(result: xr.Dataset, stream: TextIO) -> bool:
     """Only a person at a colour terminal gets one, and only of a sweep of one or two axes."""
-    terminal = os.environ.get("TERM", "")
+    terminal = os.environ.get("TERM", "xterm" if "WT_SESSION" in os.environ else "")  # Windows
     is_plain = terminal in ("", "dumb", "unknown") or terminal.startswith("vt")
     if not stream.isatty() or os.environ.get("NO_COLOR") or is_plain or "mono" in terminal:
         return False
@@ -63,7 +63,7 @@ def map_text(result: xr.Dataset, columns: int, rows: int, true_colour: bool, hal
     height = min(_MOST_ROWS, max(rows - 8, 6)) if up else 2
     ticks = [""] * height
     if up:
-        ticks[0], ticks[-1] = (f"{end:.4g}" for end in _ends(result, up[0])[::-1])
+        ticks[-1], ticks[0] = _ends(result, up[0])
     margin = max(map(len, ticks)) + 1
     room = columns - margin - 1
     key_width = max(len(printable(words)) for words, _ in classes.values()) + 5
@@ -92,7 +92,7 @@ def map_text(result: xr.Dataset, columns: int, rows: int, true_colour: bool, hal
     if key_is_beside and len(key) <= height:
         lines, key = [f"{a}  {b}".rstrip() for a, b in zip_longest(lines, key, fillvalue="")], []
 
-    low, high = (f"{end:.4g}" for end in _ends(result, across))
+    low, high = _ends(result, across)
     name = f" {_named(result, across)} ".center(width - len(low) - len(high))
     below = [" " * margin + line for line in (low + name + high, *key)]
     return "\n".join([*(" " * margin + _named(result, dim) for dim in up), *lines, *below])
@@ -102,8 +102,11 @@ def _axes(result: xr.Dataset) -> list[str]:
     return [x for x in grid_dims(result) if x != "replicate" or "replicates" not in result.attrs]
 
 
-def _ends(result: xr.Dataset, dim: str) -> tuple[float, float]:
-    return float(result[dim].min()), float(result[dim].max())
+def _ends(result: xr.Dataset, dim: str) -> list[str]:
+    """With digits enough to place each within a hundredth of the axis."""
+    low, high = float(result[dim].min()), float(result[dim].max())
+    closeness = max(abs(low), abs(high)) / (high - low) if high > low else 1
+    return [f"{end:.{min(max(4, 3 + int(np.log10(closeness))), 17)}g}" for end in (low, high)]
 
 
 def _named(result: xr.Dataset, dim: str) -> str:

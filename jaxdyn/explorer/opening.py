@@ -33,6 +33,7 @@ class Opening(NamedTuple):
     view: View
     sliders: dict[str, Slider]
     known: xr.Dataset | None = None  # the view's sweep, if it need not be run
+    note: str = ""  # for the user
 
 
 def from_model(
@@ -64,19 +65,16 @@ def from_model(
 
 
 def _with_ranges_spaced(vary: Any) -> Any:
-    """A map of two values is of no use, so here a pair is a range."""
-    if not isinstance(vary, Mapping) or not vary:
+    """Here a tuple is a range, and not a list of values."""
+    if not isinstance(vary, Mapping):
         return vary
-
-    def values_of(name: str, given: Any) -> Any:
-        ends = [x for x in given if not isinstance(x, str)] if isinstance(given, tuple) else []
-        if len(ends) != 2:
-            return given
-        low, high, logarithmic = checked_range(name, given)
-        is_drawn = name in list(vary)[:2]  # a slider starts at the middle one of its values
-        return spaced(low, high, USUAL_COUNT[min(len(vary), 2)] if is_drawn else 3, logarithmic)
-
-    return {name: values_of(name, given) for name, given in vary.items()}
+    ranges = {name: checked_range(name, x) for name, x in vary.items() if isinstance(x, tuple)}
+    drawn = [name for name in vary if name in ranges or np.size(vary[name]) > 1][:2]
+    spread = dict(vary)
+    for name, (low, high, logarithmic) in ranges.items():
+        count = USUAL_COUNT[len(drawn)] if name in drawn else 3  # a slider starts at the middle
+        spread[name] = spaced(low, high, count, logarithmic)
+    return spread
 
 
 def _sliders(grid: Grid, view: View, ranges: Mapping[str, Any], given: Named) -> dict[str, Slider]:

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxdyn import plot
-from jaxdyn.display.cells import drawn_values, edges, over_replicates, over_sites, scale_of, thinned
+from jaxdyn.display.cells import drawn_values, edges, over_sites, scale_of, thinned
 from jaxdyn.display.outcomes import outcome_names, regime_classes
 from jaxdyn.display.words import meaning, setting_in_words
 from jaxdyn.explorer.view import MOST_COUNT, View
@@ -87,11 +87,13 @@ def _numbers(result: xr.Dataset, first: xr.Dataset, show: str) -> dict[str, xr.D
     is_map = result.attrs["model_kind"] == "map"
     found = {
         "period": period.where(period > is_map),
-        "exponent": drawn_values(result, "lyapunov"),
+        "exponent": drawn_values(first, "lyapunov"),
     }
     if show == "extinction-risk":
-        regime = thinned(result, ["regime"], all_replicates=True)["regime"]
-        found["extinction risk"] = over_replicates(regime == Regime.EXTINCT, result)
+        risk = (result["regime"] == Regime.EXTINCT).mean("replicate")
+        found["extinction risk"] = thinned(first.assign(risk=risk), ["risk"])["risk"]
+    elif show == "lyapunov" and result is not first:
+        found["mean over the replicates"] = drawn_values(result, show)
     elif show.startswith(_MEASURED):
         found[meaning(result, show)] = over_sites(drawn_values(result, show), result)
     return found

@@ -41,19 +41,32 @@ def from_result(
     vary = {name: result[name].values for name in varied if name in result.dims}
     held = _held_in(attrs, model) | {x: result[x].item() for x in varied if x not in vary}
 
-    as_made = from_model(model, vary, held, sliders, keywords | _observables_of(given))
-    is_its_model = _is_its_model(result, as_made.subject, vary, held)
+    opening = from_model(model, vary, held, sliders, keywords | _observables_of(given))
+    is_its_model = _is_its_model(result, opening.subject, vary, held)
+    known = None
     if at or given:
-        known = [*model.state, *model.params]
-        held |= {match_name(name, known, attrs["model"]): x for name, x in (at or {}).items()}
-        return from_model(model, vary, held, sliders, keywords | dict(given))
-    shown = result.sel(
-        {name: as_made.view.held[name] for name in vary if name in as_made.view.held}
+        for name, value in (at or {}).items():
+            name = match_name(name, [*model.state, *model.params], model.name)
+            held[name] = value
+            vary.pop(name, None)
+        opening = from_model(model, vary, held, sliders, keywords | dict(given))
+    elif is_its_model:
+        known = _in_view(result, opening)
+    note = (
+        f"jaxdyn cannot be sure that {opening.subject.typed} is the model that made the result, so "
+        f"this map is computed afresh. If it is another, or had observables, give `made_by` or "
+        f"`observables`."
     )
-    grid = as_made.subject.grid(as_made.view)
-    is_whole = "regime" in shown and dict(shown["regime"].sizes) == grid.sizes
-    is_whole &= set(planned(grid, as_made.subject.options)[0].variables()) <= set(shown.data_vars)
-    return as_made._replace(known=shown if is_its_model and is_whole else None)
+    return opening._replace(known=known, note="" if is_its_model else note)
+
+
+def _in_view(result: xr.Dataset, opening: Opening) -> xr.Dataset | None:
+    """The result's cells on the first view; None if it has lost any of them, or any variable."""
+    held, grid = opening.view.held, opening.subject.grid(opening.view)
+    shown = result.sel({name: held[name] for name in held if name in result.dims})
+    variables = planned(grid, opening.subject.options, is_in_memory=False)[0].variables()
+    is_whole = set(variables) <= set(shown.data_vars) and dict(shown["regime"].sizes) == grid.sizes
+    return shown if is_whole else None
 
 
 def _observables_of(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -83,7 +96,7 @@ def _held_in(attrs: Mapping[str, Any], model: Model) -> dict[str, Any]:
 
 
 def _is_its_model(result: xr.Dataset, subject: Subject, vary: Named, held: Named) -> bool:
-    """False if that cannot be told. The view is then computed afresh, and so is the model's own."""
+    """False if that cannot be told."""
     old = result.attrs
     job, new = planned(
         subject.grid(View(dict(vary or {}), dict(held or {}))), subject.options, False

@@ -53,7 +53,7 @@ class Computation:
 
 class Session:
     def __init__(self, opening: Opening) -> None:
-        self.subject, self.sliders = opening.subject, opening.sliders
+        self.subject, self.sliders, self.note = opening.subject, opening.sliders, opening.note
         self.history: list[tuple[View, xr.Dataset | None]] = []  # before each zoom
         self.chosen: dict[str, float] = {}  # the place that was clicked
         self.orbit: Computation | None = None

@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxdyn.analysis.orbit import orbit_of
 from jaxdyn.analysis.sweep import planned, run_in_memory
+from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.declarations import check_declarations
 from jaxdyn.engine.grid import Grid
 from jaxdyn.explorer.view import View
@@ -55,8 +56,9 @@ class Subject:
         grid = replace(self.grid(View({}, dict(at))), replicates=None)
         total, room = self.options.total_steps, max(_MOST_NUMBERS // self.system.size, 100)
         count = min(self.options.steps, _ORBIT_STEPS, room)
-        ending = orbit_of(grid, total - count, count)
-        whole = ending if count == total else orbit_of(grid, 0, min(total, room))
+        runner = Runner.for_threads("cpu", 1, self.options.precision, abandoned)[0]
+        ending = orbit_of(grid, runner, total - count, count)
+        whole = ending if count == total else orbit_of(grid, runner, 0, min(total, room))
         last = _last_step_in_motion(whole)
         if last >= 0.8 * whole.sizes["step"] and _last_step_in_motion(ending) > count // 2:
             yield ending

@@ -39,7 +39,10 @@ class View:
         for name, values in self.axes.items():
             count = min(len(values), MOST_COUNT[len(self.axes)])
             low, high = sorted(finite_array(f"the range of {name}", ranges[name]))
-            axes[name] = spaced(*_tidy(low, high, is_log(values)), count, is_log(values))
+            tidy = _tidy(low, high, is_log(values))
+            # Rounding must not take a lowest capacity of 0.001, say, to 0.
+            ends = np.clip(tidy, min(low, values.min()), max(high, values.max()))
+            axes[name] = spaced(ends[0], ends[1], count, is_log(values))
             if len(np.unique(axes[name])) < count:
                 raise InputError(f"the values of {name} would be closer than numbers can be")
         return replace(self, axes=axes)

@@ -19,6 +19,7 @@ from jaxdyn.errors import InputError
 from jaxdyn.explorer import pictures
 from jaxdyn.explorer.call import sweep_call
 from jaxdyn.explorer.session import Computation, Session
+from jaxdyn.regimes import REGIME_NAMES
 
 
 class Explorer(anywidget.AnyWidget):
@@ -118,7 +119,7 @@ class Explorer(anywidget.AnyWidget):
                 "map_is_stale": session.map not in has_answered,
                 "orbit_is_stale": session.orbit not in has_answered,
                 "problems": list(dict.fromkeys(filter(None, problems))),
-                "cautions": _cautions(session.map.answer),
+                "cautions": [session.note] * bool(session.note) + _cautions(session.map.answer),
                 "menu": list(self._menu.items()),
                 "show": self._show,
                 "can_go_back": bool(session.history),
@@ -172,6 +173,7 @@ def _in_words(error: Exception) -> str:
 def _cautions(result: xr.Dataset | None) -> list[str]:
     if result is None:
         return []
-    return [text for key, text in result.attrs.items() if key.endswith("_warning")] + cautions(
-        result
-    )
+    found = [text for key, text in result.attrs.items() if key.endswith("_warning")]
+    # A slice of a result keeps the counts of the whole.
+    counted = sum(result.attrs.get(f"cells_{name}", 0) for name in REGIME_NAMES)
+    return found + cautions(result) if counted == result["regime"].size else found

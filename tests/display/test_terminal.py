@@ -100,3 +100,8 @@ def test_a_real_terminal(encoding):
             text += os.read(ours, 4096)
     os.close(ours)
     assert ("▀" in text.decode(encoding)) == (encoding == "utf-8") and b"\x1b[48;" in text
+
+
+def test_the_ends_of_a_narrow_axis_differ(harvested):
+    narrow = harvested.assign_coords(r=np.linspace(3.5699, 3.5701, 29))
+    assert re.search(r"3\.5699 .* 3\.5701", map_text(narrow, 80, 24, False, True))

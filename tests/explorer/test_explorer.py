@@ -190,7 +190,8 @@ def test_another_versions_result_is_shown_only_if_the_model_still_agrees(tmp_pat
     old = sweep("logistic", LINE, out=tmp_path / "old.nc")
     old = old.assign_attrs(jax_version="0.1", model_fingerprint="other")
     assert jd.explore(old).result.attrs["jax_version"] == "0.1"
-    assert jd.explore(old, made_by="ricker").result.attrs["model"] == "ricker"
+    other = jd.explore(old, made_by="ricker")
+    assert other.result.attrs["model"] == "ricker" and "afresh" in other._panel["cautions"][0]
 
 
 @pytest.mark.slow
@@ -231,6 +232,7 @@ def test_warnings_and_errors_are_shown_in_the_widget():
         ({"r": [2]}, {}, "something to vary"),
         ({"r": (3, 1)}, {}, "low < high"),
         ({"rr": (1, 3)}, {}, "did you mean 'r'"),
+        ({"r": (0, 4, 100)}, {}, "must be .low, high."),
         (LINE, {"out": "a.nc"}, "no `out`"),
         (LINE, {"sliders": {"r": (0, 1)}}, "cannot have a slider"),
         (LINE, {"sliders": ["K"]}, "takes ranges"),
@@ -259,3 +261,20 @@ def test_a_zoom_past_the_last_digit_is_refused():
     act(explorer, "zoom", value={"r": [2, 2 + 1e-15]})
     assert "closer than numbers" in explorer._panel["problems"][0]
     assert explorer.result.r[0] == 0.5
+
+
+def test_a_zoom_is_not_rounded_off_the_axis():
+    view = View({"K": np.linspace(0.001, 5, 50)}, {})
+    assert view.zoomed({"K": [0.001, 3]}).axes["K"][0] == 0.001
+
+
+@pytest.mark.slow
+def test_a_noisy_orbit_in_float32_is_its_cells_own():
+    walk = jd.discrete(state={"x": 0}, params={"a": 1})
+    walk = walk(lambda s, p, key: s.x + p.a * jax.random.normal(key))
+    explorer = jd.explore(walk, {"a": [1, 2]}, transient=0, steps=50, precision="float32")
+    settle(explorer)
+    act(explorer, "choose", value={"a": 2})
+    settle(explorer)
+    last = explorer._session.orbit.latest.x.sel(step=50).item()
+    assert last == pytest.approx(explorer.result.final_x.sel(a=2).item(), abs=1e-4)
