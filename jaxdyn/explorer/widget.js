@@ -241,7 +241,9 @@ function render({ model, el }) {
   const cautions = element("div", "cautions", root);
   const call = element("pre", "call", root);
 
-  root.dataset.lmSuppressShortcuts = "true"; // or JupyterLab takes a slider's arrow keys
+  for (const control of root.querySelectorAll("input, select, button")) {
+    control.dataset.lmSuppressShortcuts = "true"; // or JupyterLab takes its arrow keys
+  }
   menu.ariaLabel = "What the map shows";
   menu.onchange = () => act({ kind: "show", name: menu.value });
   back.onclick = () => act({ kind: "back" });

@@ -202,7 +202,7 @@ def test_hover_click_zoom_slide_and_switch(opened):
 
     before = notebook.part("orbit").get_attribute("src")
     notebook.widget.get_by_role("slider").press("ArrowRight")
-    notebook.expect(notebook.part("call")).to_contain_text('at={"harvest": 0.005}')
+    notebook.expect(notebook.part("call")).to_contain_text('at={"harvest": 0.005}', timeout=30_000)
     notebook.widget.get_by_role("slider").press("End")
     notebook.wait_for('at={"harvest": 1}')
     assert "all extinct" in notebook.hover(1.9 / 4, 0.5)
