@@ -32,9 +32,10 @@ def fixed_point(page: Page) -> Axes:
     """Existence and stability of the one interior fixed point that can attract, at B = 0.7."""
     plane = {name: page.axis(*RANGES[name], 400, 2000) for name in ("r", "R")}
     result = page.run(jd.stability, "bodysnatchers", plane, at={"B": 0.7})
-    return jd.plot.stability(
-        result, branch=int((result.positive & result.stable).sum(["r", "R"]).argmax("branch"))
-    )
+    attracting = int((result.positive & result.stable).sum(["r", "R"]).argmax("branch"))
+    ax = jd.plot.stability(result, branch=attracting)
+    ax.set_title("")
+    return ax
 
 
 def feigenbaum(page: Page) -> Axes:

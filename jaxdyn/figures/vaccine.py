@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 import jaxdyn as jd
 from jaxdyn.figures.claims import Claim, survey
 from jaxdyn.figures.page import Page, Recipe, captioned
+from jaxdyn.plot.style import legend_beside
 
 MODEL = "zombies-vaccine"
 OUTNUMBERED: dict[str, Any] = {"H": 1, "Z": 100}
@@ -20,6 +21,8 @@ def scenario(caption: str, time: float, scale: str = "linear", **at: float) -> R
     @captioned(caption)
     def recipe(page: Page) -> Axes:
         ax = jd.plot.time_series(page.run(jd.orbit, MODEL, at, steps=100 * time))
+        ax.lines[1].set_linestyle("--")  # or the immune would hide the susceptible, where equal
+        legend_beside(ax, list(ax.lines))
         ax.set(ylabel="population", yscale=scale, ylim=(0.1, 200) if scale == "log" else None)
         return ax
 
