@@ -83,8 +83,9 @@ def save_picture(figure: Any, path: Path) -> None:
 
     kind = path.suffix[1:].lower()
     is_vector = kind in ("pdf", "svg")
-    for image in (image for ax in figure.axes for image in ax.images if is_vector):
-        image.set_interpolation("none")  # resampling would add bytes, and no detail
+    if is_vector:
+        for ax in figure.axes:
+            plt.setp(ax.images, interpolation="none")  # resampling would add bytes, and no detail
     # Journals ask for TrueType fonts, and 300 dots an inch in any part that is not a vector.
     with atomic.replacing(path) as draft, plt.rc_context({"pdf.fonttype": 42}):
         figure.savefig(draft, format=kind, dpi=300 if is_vector else 150)

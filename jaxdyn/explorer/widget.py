@@ -37,7 +37,8 @@ class Explorer(anywidget.AnyWidget):
         self._session, self._lock = session, RLock()
         self._show = "regimes"
         self._menu = {self._show: self._show}
-        self._drawn: dict[str, tuple[Any, ...]] = {}  # what each picture was made from
+        self._drawn_map: tuple[Any, ...] = ()  # what each picture was made from
+        self._drawn_orbit: Computation | None = None
         self._refusal = ""  # of the last action
         super().__init__()
         self.on_msg(self._answer)
@@ -133,13 +134,13 @@ class Explorer(anywidget.AnyWidget):
         if (result := session.map.latest) is not None:
             # A checked result has the cells of the unchecked one, and need not be drawn again.
             source = session.map, result["regime"].shape, self._show
-            if self._drawn.get("map") != source:
+            if self._drawn_map != source:
                 self._menu = pictures.menu(result)
                 self._map = pictures.map_picture(result, session.view, self._show)
-                self._drawn["map"] = source
+                self._drawn_map = source
         orbit = session.orbit
-        if orbit and orbit.latest is not None and self._drawn.get("orbit") != (orbit,):
-            self._orbit, self._drawn["orbit"] = pictures.orbit_picture(orbit.latest), (orbit,)
+        if orbit and orbit.latest is not None and orbit is not self._drawn_orbit:
+            self._orbit, self._drawn_orbit = pictures.orbit_picture(orbit.latest), orbit
 
     def _status(self, computation: Computation) -> str:
         if computation.error:
