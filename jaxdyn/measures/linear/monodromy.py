@@ -12,6 +12,7 @@ from jaxdyn.measures.linear.tangents import off_singularities
 from jaxdyn.system import System
 
 MOST_FOR_MULTIPLIERS = 40  # state variables; past this a dense Jacobian costs more than it saves
+_SQUARINGS = 10  # in search of a power that shrinks everything; more would cost as eigenvalues do
 
 
 class Monodromy(NamedTuple):
@@ -46,7 +47,7 @@ class Monodromy(NamedTuple):
     def matrices(self) -> np.ndarray:
         """On the host, with cells first; zero where the product is not finite."""
         finite = np.where(np.isfinite(self.log_scale), self.matrix, 0)
-        return np.moveaxis(finite, -1, 0).astype(np.float64)
+        return np.moveaxis(finite, -1, 0).astype(np.float64, order="C")
 
     def log_multipliers(self, period: PerCell, resolution: float) -> PerCell:
         """Descending. NaN for those under `resolution` of the largest, which a product rounds away.
@@ -59,3 +60,23 @@ class Monodromy(NamedTuple):
         rank = (matrices != 0).any(-1).sum(-1)
         rounded_away = (moduli < resolution * moduli[0]) & (np.arange(len(moduli))[:, None] < rank)
         return np.where(rounded_away & (period > 1) | ~np.isfinite(self.log_scale), np.nan, logs)
+
+    def log_bound(self) -> PerCell:
+        """Above the largest log multiplier, and below 0; NaN where no such bound was found.
+
+        No multiplier exceeds |M^k|^(1/k). A few squarings are much quicker than eigenvalues.
+        """
+        power, log_scale = self.matrices(), np.array(self.log_scale, float)
+        bound, unknown = np.full(len(power), np.nan), np.arange(len(power))
+        for squarings in range(_SQUARINGS + 1):
+            norm = np.sqrt(np.einsum("cij,cij->c", power, power))
+            log_norm = log_scale + np.log(norm)
+            halves = log_norm < -np.log(2)
+            bound[unknown[halves]] = log_norm[halves] / 2**squarings
+            unknown = unknown[~halves]
+            if not unknown.size or squarings == _SQUARINGS:
+                break
+            power = power[~halves] if halves.any() else power
+            power *= 1 / norm[~halves, None, None]
+            power, log_scale = power @ power, 2 * log_norm[~halves]
+        return bound

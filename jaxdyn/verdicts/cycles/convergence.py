@@ -90,7 +90,7 @@ def stranded_by_underflow(experiment: Experiment, candidate: Candidate) -> Mask:
 def linearised(experiment: Experiment, candidate: Candidate, monodromy: Monodromy) -> Linearisation:
     closeness, size = Closeness.of(experiment), experiment.system.size
     log_scale = np.asarray(monodromy.log_scale)
-    matrix, logs = monodromy.matrices(), monodromy.log_multipliers(candidate.period, closeness.near)
+    matrix, logs = monodromy.matrices(), _log_multipliers(experiment, monodromy, candidate.period)
 
     offset = np.full(candidate.gap.shape, np.nan)
     solvable = (logs[0] < -closeness.neutral) & (log_scale < LARGEST_LOG_SCALE)
@@ -103,6 +103,18 @@ def linearised(experiment: Experiment, candidate: Candidate, monodromy: Monodrom
     noise[:, solvable] = (abs(inverse) @ errors)[..., 0].T
     turn_time = candidate.period * step_time(candidate.cells.params)
     return Linearisation(logs[0], logs[: exponent_rows(experiment)] / turn_time, offset, noise)
+
+
+def _log_multipliers(experiment: Experiment, monodromy: Monodromy, period: PerCell) -> PerCell:
+    """With exponents off, a bound that shows the cycle to attract will do for the largest."""
+    resolution = Closeness.of(experiment).near
+    if experiment.exponents.count:
+        return monodromy.log_multipliers(period, resolution)
+    largest = monodromy.log_bound()
+    if (unknown := np.isnan(largest)).any():
+        rest = trees.take(monodromy, unknown)
+        largest[unknown] = rest.log_multipliers(period[unknown], resolution)[0]
+    return largest[None]
 
 
 def _from_the_largest_exponent(

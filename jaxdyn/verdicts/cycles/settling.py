@@ -1,5 +1,6 @@
 """Which cells are on a cycle of the step map, and what the rest of their run would give."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from jaxdyn.arrays import Mask, PerCell
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.experiment import Experiment
+from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS
 from jaxdyn.measures.measure import Cells, Cycle
 from jaxdyn.system.clock import later, period_steps, step_time
 from jaxdyn.verdicts.closeness import Closeness, Scales, scales_of
@@ -23,6 +25,7 @@ from jaxdyn.verdicts.cycles.recurrence import clearly_flowing, first_returns
 from jaxdyn.verdicts.cycles.turns import go_round
 
 _PERIOD_BRACKETS = (0, 1, 4, 16, 64)  # tested apart, so that short cycles do not wait on long ones
+_MATRIX_NUMBERS = 2**19  # in the monodromy matrices of the cells that are tested at once
 
 
 class Settled(NamedTuple):
@@ -78,10 +81,18 @@ def settled_cells(
     unsettled = np.ones(len(living), bool)
     for lag, worth_trying, distance in attempts:
         bracket = np.searchsorted(_PERIOD_BRACKETS, lag // forcing) * (unsettled & worth_trying)
-        for group in (bracket == each for each in np.unique(bracket[bracket > 0])):
+        for group in _in_groups(bracket, system.size):
             found = tested(living[group], trees.take(scales, group), lag[group], distance)
             unsettled[np.searchsorted(living, found.which)] = False
             yield found
+
+
+def _in_groups(bracket: PerCell, size: int) -> Iterator[PerCell]:
+    """Indices of cells in one bracket above 0, few enough for their matrices to stay in cache."""
+    most = _MATRIX_NUMBERS // min(size, MOST_FOR_MULTIPLIERS) ** 2
+    for each in np.unique(bracket[bracket > 0]):
+        cells = np.flatnonzero(bracket == each)
+        yield from np.array_split(cells, math.ceil(len(cells) / most))
 
 
 def _is_time_to_look(experiment: Experiment, step: int) -> bool:
