@@ -9,7 +9,7 @@ from jaxdyn.analysis.common import grid_for, require_a_steady_rule, state_variab
 from jaxdyn.backends import trees
 from jaxdyn.checks.warnings import as_attributes, give_warnings
 from jaxdyn.engine.grid import Grid, Named
-from jaxdyn.equilibria.continuation.bifurcations import bifurcations, subdivided
+from jaxdyn.equilibria.continuation.bifurcations import Bifurcation, bifurcations, subdivided
 from jaxdyn.equilibria.continuation.boundaries import BOUNDARIES, boundary_cells
 from jaxdyn.equilibria.continuation.branches import Branches
 from jaxdyn.equilibria.finder import Finder, sample_cells
@@ -21,6 +21,7 @@ from jaxdyn.models.catalogue import ModelLike
 from jaxdyn.regimes import flags
 from jaxdyn.storage.memory import require_memory
 from jaxdyn.storage.provenance import attributes, refuse_clashes
+from jaxdyn.system import System
 
 _OWN_NAMES = (
     *("branch", "label", "eigenvalue", "eigenvalues", "bifurcation"),
@@ -96,11 +97,7 @@ def stability(
         if len(values) == 2 and not is_flow:
             variables |= {name: (dims, test) for name, test in jury(values).items()}
         if len(grid.axes) == 1:
-            variables |= {
-                "bifurcation_value": ("bifurcation", np.array([e.value for e in events], float)),
-                "bifurcation_kind": ("bifurcation", np.array(BOUNDARIES)[[e.code for e in events]]),
-                "bifurcation_branch": ("bifurcation", np.array([e.branch for e in events], int)),
-            }
+            variables |= _listed(system, events)
     coords = {"branch": np.arange(points.shape[-1]), "label": ("branch", labels)}
     attrs = attributes(
         "stability", grid, **finder.settings, starts=starts, table_rows=" ".join(dims)
@@ -120,6 +117,16 @@ def _check_axes(grid: Grid) -> None:
             raise InputError(
                 f"branches are followed along {name}, so sort its values, without repeats"
             )
+
+
+def _listed(system: System, events: list[Bifurcation]) -> dict[str, Any]:
+    points = np.reshape([event.point for event in events], (len(events), system.size)).T
+    return {
+        "bifurcation_value": ("bifurcation", np.array([e.value for e in events], float)),
+        "bifurcation_kind": ("bifurcation", np.array(BOUNDARIES)[[e.code for e in events]]),
+        "bifurcation_branch": ("bifurcation", np.array([e.branch for e in events], int)),
+        **state_variables(system, points, ("bifurcation",), "bifurcation_at_"),
+    }
 
 
 def _support(points: np.ndarray) -> np.ndarray:

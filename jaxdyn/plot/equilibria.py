@@ -13,6 +13,7 @@ from jaxdyn.display.cells import grid_dims, thinned
 from jaxdyn.display.words import survivors_in_words
 from jaxdyn.errors import InputError, unknown
 from jaxdyn.plot.angles import broken, turn_of
+from jaxdyn.plot.branches import branch_curve
 from jaxdyn.plot.grids import label_axis, paint_classes, swatch
 from jaxdyn.plot.style import (
     LINE_COLOURS,
@@ -189,17 +190,16 @@ def _branch_diagram(result: xr.Dataset, ax: Axes | None, variable: str | None) -
     keys: list[Any] = []
     for number, colour in zip(result["branch"].values, cycle(LINE_COLOURS)):
         one = result.sel(branch=number)
-        height = one[name].mean([dim for dim in one[name].dims if dim != along.name]).values
-        solid = np.where(one["stable"].values.ravel(), height, np.nan)
-        lines = [np.reshape(x, (1, -1)) for x in (along.values, height, solid)]
+        curve = branch_curve(one, along, name)
+        solid = np.where(curve.stable, curve.height, np.nan)
+        lines = [np.reshape(x, (1, -1)) for x in (curve.along, curve.height, solid)]
         (x,), (dashed,), (solid,) = broken(lines, [0, turn_of(result, name), 0])
         name_in_words = _branch_name(result, one["label"].item())
         ax.plot(x, dashed, "--", color=colour, linewidth=1)
         keys += ax.plot(x, solid, color=colour, linewidth=2.5, label=name_in_words)
-        meanings = one["boundary"].attrs["flag_meanings"].split()
-        for cell in np.flatnonzero(codes := one["boundary"].values.ravel()):
-            words, shade, marker = _BOUNDARIES[meanings[codes[cell]]]
-            keys += ax.plot(along[cell], height[cell], marker, color=shade, label=words, zorder=3)
+        for value, height, kind in curve.marks:
+            words, shade, marker = _BOUNDARIES[kind]
+            keys += ax.plot(value, height, marker, color=shade, label=words, zorder=3)
     keys = sorted({key.get_label(): key for key in keys}.values(), key=lambda key: key.get_zorder())
     legend_beside(ax, [*keys, Line2D([], [], color="0.4", linestyle="--", label="unstable")])
     ax.set(ylabel=typeset(result, name), title=title(result))

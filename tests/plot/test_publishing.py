@@ -92,3 +92,25 @@ def test_a_papers_figure_has_one_title_and_no_legend_over_its_data(tmp_path, pap
     ]
     for ax in figure.axes:
         assert not box.overlaps(ax.bbox) and ax.get_title() != paper and ax.get_yscale() == "linear"
+
+
+@pytest.mark.parametrize("values", [np.linspace(-1, 1, 8), np.linspace(1, -1, 9)])
+def test_a_coarse_branch_diagram_turns_exactly_at_its_folds(values):
+    """r + x - x^3 has folds at x = +-1/sqrt(3), r = -+2/sqrt(27)."""
+    tipping = jd.continuous(state={"x": 0}, params={"r": 0})(lambda s, p: p.r + s.x - s.x**3)
+    folds = np.array([[-2 / 27**0.5, 3**-0.5], [2 / 27**0.5, -(3**-0.5)]])
+    line = jd.stability(tipping, {"r": values})
+    assert line.bifurcation_at_x.values == pytest.approx(folds[:, 1], abs=1e-6)
+
+    def places(result, chosen):
+        drawn = [x.get_xydata() for x in jd.plot.stability(result).lines if chosen(x)]
+        return np.concatenate(drawn)
+
+    def is_a_mark(drawn):
+        return drawn.get_label() == "fold"
+
+    assert np.unique(places(line, is_a_mark), axis=0) == pytest.approx(folds, abs=1e-6)
+    curves = places(line, lambda drawn: drawn.get_linestyle() == "--")
+    assert [(abs(curves - fold) < 1e-6).all(1).sum() for fold in folds] == [2, 2]
+    # A result from before those places were stored is marked at its cells.
+    assert np.isin(places(line.drop_vars("bifurcation_at_x"), is_a_mark)[:, 0], values).all()

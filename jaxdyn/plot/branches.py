@@ -1,0 +1,71 @@
+"""A branch of fixed points as a curve, which passes through its bifurcations exactly."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+
+class Mark(NamedTuple):
+    value: float  # of the parameter
+    height: float
+    kind: str
+
+
+class Curve(NamedTuple):
+    along: np.ndarray
+    height: np.ndarray  # NaN where the branch is absent
+    stable: np.ndarray
+    marks: list[Mark]
+
+
+def branch_curve(branch: xr.Dataset, along: xr.DataArray, variable: str) -> Curve:
+    """A bifurcation that is not listed with its place is marked at the cell beside it."""
+    x, height = np.atleast_1d(along.values), _heights(branch[variable], str(along.name))
+    stable, codes = branch["stable"].values.ravel(), branch["boundary"].values.ravel()
+    kinds, listed = branch["boundary"].attrs["flag_meanings"].split(), _listed(branch, variable)
+    points = [(float(cell), x[cell], height[cell], stable[cell]) for cell in range(len(x))]
+    marks = [
+        mark
+        for mark, number in listed.items()
+        if number == branch["branch"] and x.min() <= mark.value <= x.max()
+    ]
+    for cell in np.flatnonzero(codes).tolist():
+        kind, placed = kinds[codes[cell]], []
+        for other in _sides(cell, kind, height):
+            between = [m for m in listed if m.kind == kind and _lies_in(m.value, x[[cell, other]])]
+            if between:
+                mark = between[np.argmin([abs(m.height - height[cell]) for m in between])]
+                is_solid = stable[cell] | stable[other]
+                points.append(((cell + other) / 2, mark.value, mark.height, is_solid))
+                placed.append(mark)
+        marks += placed or [Mark(x[cell], height[cell], kind)]
+    _, x, height, stable = map(np.array, zip(*sorted(points), strict=True))
+    return Curve(x, height, stable, list(dict.fromkeys(marks)))
+
+
+def _sides(cell: int, kind: str, height: np.ndarray) -> list[int]:
+    """A fold lies where the branch ends. Any other is flagged in the cell before it."""
+    beside = [other for other in (cell - 1, cell + 1) if 0 <= other < len(height)]
+    if kind == "fold":
+        return [other for other in beside if np.isnan(height[other])]
+    return [other for other in beside if other > cell]
+
+
+def _lies_in(value: float, ends: np.ndarray) -> bool:
+    return bool(abs(value - ends.mean()) <= 0.500001 * np.ptp(ends))
+
+
+def _listed(branch: xr.Dataset, variable: str) -> dict[Mark, int]:
+    """The whole result's, each with its branch. Of a cycle, only one point would be known."""
+    places = branch.get(f"bifurcation_at_{variable}")
+    if places is None or branch.attrs["period"] > 1:
+        return {}
+    values, kinds = branch["bifurcation_value"].values, branch["bifurcation_kind"].values
+    marks = map(Mark, values, _heights(places, "bifurcation"), kinds)
+    return dict(zip(marks, branch["bifurcation_branch"].values, strict=True))
+
+
+def _heights(variable: xr.DataArray, along: str) -> np.ndarray:
+    """An array is averaged over its sites."""
+    return np.atleast_1d(variable.mean([dim for dim in variable.dims if dim != along]).values)
