@@ -131,14 +131,11 @@ def _pairs(
 
 def axis_text(values: Any) -> str:
     """The shortest thing to type that gives exactly these values."""
-    import numpy as np
+    from jaxdyn.display.cells import exact_spacing
 
-    low, high, count = float(values[0]), float(values[-1]), len(values)
-    if count > 2 and low != high:
-        if np.array_equal(values, np.linspace(low, high, count)):
-            return f"{number_text(low)}:{number_text(high)}:{count}"
-        if min(low, high) > 0 and np.array_equal(values, np.geomspace(low, high, count)):
-            return f"{number_text(low)}:{number_text(high)}:{count}:log"
+    if spacing := exact_spacing(values):
+        text = f"{number_text(values[0])}:{number_text(values[-1])}:{len(values)}"
+        return text + ":log" * (spacing == "log")
     return ",".join(map(number_text, values))
 
 

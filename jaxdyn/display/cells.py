@@ -86,3 +86,14 @@ def edges(values: np.ndarray) -> np.ndarray:
         return values + np.array([-0.5, 0.5])
     middles = (values[1:] + values[:-1]) / 2
     return np.concatenate([[2 * values[0] - middles[0]], middles, [2 * values[-1] - middles[-1]]])
+
+
+def exact_spacing(values: np.ndarray) -> str | None:
+    """The scale on which the ends and the count give back just these values, if there is one."""
+    low, high, count = float(values[0]), float(values[-1]), len(values)
+    if count < 3 or low == high:
+        return None
+    if np.array_equal(values, np.linspace(low, high, count)):
+        return "linear"
+    is_log = min(low, high) > 0 and np.array_equal(values, np.geomspace(low, high, count))
+    return "log" if is_log else None

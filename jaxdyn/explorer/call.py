@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdyn.display.cells import exact_spacing
 from jaxdyn.explorer.subject import Subject
 from jaxdyn.explorer.view import View
 from jaxdyn.model import Model
@@ -44,10 +45,9 @@ def _name_of(function: Any, otherwise: str) -> str:
 
 def _axis(values: np.ndarray) -> str:
     """It gives exactly these values."""
-    low, high, count = float(values[0]), float(values[-1]), len(values)
-    for spacing in (np.linspace, np.geomspace)[: 1 + (min(low, high) > 0)]:
-        if count > 2 and np.array_equal(values, spacing(low, high, count)):
-            return f"np.{spacing.__name__}({_source(low)}, {_source(high)}, {count})"
+    if spacing := exact_spacing(values):
+        function = "geomspace" if spacing == "log" else "linspace"
+        return f"np.{function}({_source(values[0])}, {_source(values[-1])}, {len(values)})"
     return _source(values)
 
 

@@ -53,7 +53,7 @@ function conversation(model) {
   answered();
   return {
     act(action) {
-      const isOutdated = (old) => old.kind === "hold" && old.name === action.name;
+      const isOutdated = (old) => action.kind === "hold" && old.kind === "hold" && old.name === action.name;
       waiting = [...waiting.filter((old) => !isOutdated(old)), action];
       if (!isAsking) ask();
     },
