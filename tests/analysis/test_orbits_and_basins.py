@@ -60,6 +60,7 @@ def test_a_carried_state_leaves_a_point_that_has_turned_unstable():
     assert result.final_x.values == approx([0, 0.6])
 
 
+@pytest.mark.slow
 def test_newtons_map_has_three_basins_of_a_third_each():
     @jd.discrete(state={"x": 1, "y": 1})
     def newton(s, p):
@@ -91,6 +92,7 @@ def test_mirrored_chaotic_attractors_are_told_apart():
     assert len(set(result.basin.values[:250])) == 1 and "chaotic" in result.label.values[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "expected"), [("henon", "chaotic"), (hopf, "period 1.2566")])
 def test_one_extended_attractor_is_not_split(model, expected):
     side = linspace(-0.3, 0.3, 30)

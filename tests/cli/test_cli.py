@@ -70,6 +70,7 @@ def test_results_go_to_standard_output_and_progress_to_standard_error(tmp_path):
     assert all(part in done.stdout for part in ("3,000 cells on", "chaotic", "%", " s\n"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["nc", "zarr"])
 @pytest.mark.parametrize(
     "command",

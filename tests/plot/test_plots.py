@@ -66,6 +66,7 @@ def test_the_papers_colours_can_be_told_apart(deficiency):
     assert min(np.linalg.norm(lab(a) - lab(b)) for a, b in combinations(colours, 2)) > 15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", range(4))
 @pytest.mark.parametrize(
     "show", ["regimes", "survivors", "lyapunov", "period", "escape-time", "mean_y"]

@@ -44,6 +44,7 @@ DAMAGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finished", [False, True])
 @pytest.mark.parametrize(
     ("variable", "how"),
@@ -137,6 +138,7 @@ def test_a_hole_in_a_result_too_large_to_load_is_not_passed_off_as_data(monkeypa
         jd.load("a.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text", [b"", b"\xff\0", b"[]", b"{}", b'{"executed_steps": 5, "cells_chaotic": 3}', b"7"]
 )
@@ -171,6 +173,7 @@ def test_a_damaged_checkpoint_is_never_used_and_never_raises(monkeypatch):
             np.testing.assert_equal(restored, progress)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copy", ["b.nc", "b.zarr", "a.nc"])
 def test_an_exported_unfinished_sweep_is_resumed(cli, unbroken, monkeypatch, copy):
     interrupted("zombies", LINE, tiles=2, out="a.nc")

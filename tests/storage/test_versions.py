@@ -92,6 +92,7 @@ def assert_the_fisherys_answer(result):
     assert sum(result.attrs[f"cells_{name}"] for name in set(regime(result))) == 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "lost", "tiles"),
     [

@@ -14,6 +14,7 @@ from jaxdyn.system import System
 UNIFORM = {"x": 0.5, "y": 0.01}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "neighbours"), [(2, "all"), ("2x3", "nearest"), (32, "nearest")])
 def test_a_uniform_lattice_matches_the_one_cell_model(size, neighbours):
     line, short = {"alpha": [0.8, 1.2, 2, 3.2]}, {"transient": 3000, "steps": 5000}
