@@ -120,6 +120,7 @@ def test_a_signal_while_a_netcdf_is_written_is_an_ordinary_exception():
 import os, signal, sys, numpy as np, xarray as xr, jaxdyn as jd
 from jaxdyn.storage.formats import netcdf, slabs
 slabs.SLAB = 5000
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts deaf to it
 signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
 attrs = {"jaxdyn_format": 1, "analysis": "orbit"}
 jd.save(xr.Dataset({"x": ("step", np.zeros(3))}, attrs=attrs), "a.nc")
