@@ -16,7 +16,7 @@ _ONE_CALLS_SHARE = 0.25  # seconds, of that compiling
 _QUICK_IN_FLOAT64 = ("6.0", "7.0", "8.0", "9.0", "10.0")  # compute capabilities, P100 to B200
 _CARD_SECONDS, _SLOW_CARD_SECONDS = 3e-13, 8e-12  # per operation: an A100; a T4 in float64
 
-_PASS_OPERATIONS = 1500  # the time to compile a pass grows as its square
+_PASS_OPERATIONS = 1200  # the time to compile a pass grows as its square
 _IDLE_SHARE = 1 / 8
 _IDLE_OPERATIONS = 5e9  # that any call may waste, to be spared a compilation
 _LONG_CALL = 2**16  # steps; shorter calls are few, and may waste more
@@ -24,7 +24,7 @@ _LONG_CALL = 2**16  # steps; shorter calls are few, and may waste more
 
 def steps_a_pass(operations: float) -> int:
     """Between two visits to the card's memory."""
-    return next(n for n in (16, 8, 4, 2, 1) if n * operations <= _PASS_OPERATIONS or n == 1)
+    return next(n for n in (16, 8, 4, 3, 2, 1) if n * operations <= _PASS_OPERATIONS or n == 1)
 
 
 def launch_seconds(steps: int, operations: float) -> float:

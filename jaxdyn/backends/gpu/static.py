@@ -1,5 +1,6 @@
 """A kernel as loops of fixed length, since the host would wait on every pass of any other."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic
@@ -36,7 +37,7 @@ class StaticLoop(Generic[Carry, Fixed]):
 
     loop: Loop[Carry, Fixed]
     length: int
-    stride: int  # steps between folds, which divides `length`
+    stride: int  # the most steps between folds
 
     def __call__(self, carry: Carry, fixed: Fixed, steps: Array) -> Carry:
         leaves, width = jax.tree.leaves((carry, fixed)), trees.count(carry)
@@ -61,34 +62,31 @@ class StaticLoop(Generic[Carry, Fixed]):
         return jax.tree.unflatten(jax.tree.structure(carry), found)
 
     def _stepped(self, graph: LoopGraph, values: Parts, steps: jax.Array) -> Parts:
-        """The steps that do not make up a whole pass are taken first, singly."""
+        """Blocks of passes, each ending with a fold."""
         operations = needed_for(graph.step.values())
         has_loops = any(operation.primitive.name in LOOPS for operation in operations)
         count = 1 if has_loops or self.length == SHORT else steps_a_pass(len(operations))
         count = min(count, self.stride)
-        odd = lax.rem(steps, np.int32(count))
-        if count > 1:
-            values = values | _passes(graph, graph.step, values, odd, times=count - 1)[0]
-        passes, one_pass = lax.div(steps, np.int32(count)), graph.steps(count)
+        passes = math.ceil(self.length / count)
+        blocks = math.ceil(passes / (self.stride // count))
         moving = list(graph.step | graph.fold)
 
         def block(now: tuple[list[Array], Array], _: None) -> tuple[Any, None]:
             known = values | dict(zip(moving, now[0], strict=True))
-            stepped, left = _passes(graph, one_pass, known, now[1], self.stride // count)
+            stepped, left = _passes(graph, known, now[1], math.ceil(passes / blocks), count)
             known |= stepped
-            known |= _changed(graph.fold, known, now[1] >= jnp.minimum(passes, 1))
+            known |= _changed(graph.fold, known, now[1] > 0)
             return ([known[part] for part in moving], left), None
 
-        first = [values[part] for part in moving], passes
-        (last, _), _ = lax.scan(block, first, None, self.length // self.stride)
+        (last, _), _ = lax.scan(block, ([values[part] for part in moving], steps), None, blocks)
         return dict(zip(moving, last, strict=True))
 
 
 def _passes(
-    graph: LoopGraph, changes: Changes, values: Parts, left: Array, times: int
+    graph: LoopGraph, values: Parts, left: Array, passes: int, count: int
 ) -> tuple[Parts, Array]:
-    """Make `changes` so many `times`, or as many as are `left`; and count `left` down."""
-    parts, paired = _site_by_site(graph, changes), []
+    """Take `count` steps in each pass, or as many as are `left`; and count `left` down."""
+    parts, paired = _site_by_site(graph), []
     if 2 * len(parts) + len(values.keys() - parts_of(graph.carry)) > _MOST_ARRAYS:
         paired = [part for part in parts if not part.shape and part.dtype.kind == "f"]
         paired = paired[: len(paired) // 2 * 2]
@@ -104,20 +102,22 @@ def _passes(
         return dict(zip((*paired, *alone), (*halves, *others), strict=True))
 
     def one_pass(now: tuple[Any, Array], _: None) -> tuple[Any, None]:
-        found = _changed(changes, values | unpacked(*now[0]), now[1] > 0)
-        return (packed(found), now[1] - 1), None
+        found = values | unpacked(*now[0])
+        for step in range(count):
+            found |= _changed(graph.step, found, now[1] > step)
+        return (packed(found), now[1] - count), None
 
-    (last, left), _ = lax.scan(one_pass, (packed(values), left), None, times)
+    (last, left), _ = lax.scan(one_pass, (packed(values), left), None, passes)
     return unpacked(*last), left
 
 
-def _site_by_site(graph: LoopGraph, changes: Changes) -> list[Node]:
+def _site_by_site(graph: LoopGraph) -> list[Node]:
     """Scalars come last. XLA fuses in this order, and so has few values in hand at a time."""
     place: dict[Node, float] = {}
     for value in graph.carry:
         parts = parts_of([value])
         place |= {part: site if len(parts) > 1 else np.inf for site, part in enumerate(parts)}
-    return sorted(changes, key=place.__getitem__)
+    return sorted(graph.step, key=place.__getitem__)
 
 
 def _changed(changes: Changes, values: Mapping[Node, Array], where: Array) -> Parts:
