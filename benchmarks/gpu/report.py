@@ -48,10 +48,10 @@ def compiled(found: Accounts, card: str) -> Row:
             with jax.enable_x64(True):
                 results[function] = compile_for(card, function, arguments.tree, GRAPHS)
     (function, arguments), _ = launched.most_common(1)[0]
-    main = results[function]
+    main, steps = results[function], function.function.length
     return {
-        "launches_per_step": main.launches / function.length,
-        "bytes_per_cell_step": main.bytes / function.length / trees.count(arguments.leaves),
+        "launches_per_step": main.launches / steps,
+        "bytes_per_cell_step": main.bytes / steps / trees.count(arguments.leaves),
         "compile_seconds": main.seconds,
         "spilled_bytes": main.spilled_bytes,
         "in_one_graph": not main.loops_outside_graphs,

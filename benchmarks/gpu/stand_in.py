@@ -53,16 +53,18 @@ class StandIn(Card):
 
     def program(self, function: Function, arguments: Types, graphs: bool) -> Function:
         def launch(*given: Any) -> Any:
-            self.launched[function, arguments] += function.length * trees.count(arguments.leaves)
+            self.launched[function, arguments] += function.function.length * trees.count(
+                arguments.leaves
+            )
             narrow = Card.program(self, function, Types.of(given), graphs)
             return jax.block_until_ready(narrow(*given))
 
         return self.off_the_clock(launch)
 
-    def download(self, moving: Any) -> list[np.ndarray]:
-        leaves = self.off_the_clock(trees.take)(super().download(moving), self._kinds)
-        self.transferred += sum(leaf.nbytes for leaf in leaves)
-        return leaves
+    def download(self, moving: Any) -> Any:
+        bundle = self.off_the_clock(trees.take)(super().download(moving), self._kinds)
+        self.transferred += sum(array.nbytes for array in bundle.values())
+        return bundle
 
     def _one_of_each(self, batch: Any) -> Any:
         key = np.zeros(trees.count(batch), np.uint64)

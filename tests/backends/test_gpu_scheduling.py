@@ -16,8 +16,9 @@ from worlds import lagging, pendulum, ricker
 import jaxdyn as jd
 from jaxdyn.analysis.common import grid_for_run
 from jaxdyn.analysis.summary import summary
+from jaxdyn.backends import trees
 from jaxdyn.backends.gpu import card as cards
-from jaxdyn.backends.gpu import costs
+from jaxdyn.backends.gpu import costs, static
 from jaxdyn.backends.gpu.card import Card
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.runner import Runner
@@ -39,6 +40,7 @@ class Tally(NamedTuple):
     unfolded: np.ndarray
     folded: np.ndarray
     empty_folds: np.ndarray
+    longest: np.ndarray  # between folds
 
 
 @dataclass(frozen=True)
@@ -48,16 +50,19 @@ class Counting(Loop):
 
     def fold(self, tally):
         empty = tally.empty_folds + jnp.where(tally.unfolded == 0, 1.0, 0.0)
-        return Tally(tally.steps, 0 * tally.unfolded, tally.folded + tally.unfolded, empty)
+        longest = jnp.maximum(tally.longest, tally.unfolded)
+        return Tally(tally.steps, 0 * tally.unfolded, tally.folded + tally.unfolded, empty, longest)
 
 
-@pytest.mark.parametrize("stride", [1, 4, 256])
-def test_one_program_takes_any_number_of_steps(stride):
+@pytest.mark.parametrize(("stride", "a_pass"), [(1, 16), (4, 3), (32, 3), (256, 16)])
+def test_one_program_takes_any_number_of_steps(monkeypatch, stride, a_pass):
+    monkeypatch.setattr(static, "steps_a_pass", lambda _: a_pass)
     loop, runner = Counting(System.of(jd.models.get("logistic"))), Runner.on("gpu", 3)
     size = np.array([1.0, 2, 3])
     for steps in 1, 15, 16, 17, 1024, 1025, 1040, *np.random.default_rng(0).integers(1, 4000, 12):
-        found = runner.run(loop, Tally(*np.zeros((4, 3))), size, int(steps), stride)
-        assert np.array(found).tolist() == [list(steps * size), [0] * 3, [steps] * 3, [0] * 3]
+        found = runner.run(loop, Tally(*np.zeros((5, 3))), size, int(steps), stride)
+        assert np.array(found[:4]).tolist() == [list(steps * size), [0] * 3, [steps] * 3, [0] * 3]
+        assert (found.longest <= stride).all()
 
 
 def test_batches_are_snug_and_of_few_widths():
@@ -223,7 +228,8 @@ def stops_early(sound, moving, fixed, numbers):
 
 
 def loses_totals(sound, moving, fixed, numbers):
-    return sound(moving, fixed, numbers)._replace(totals=moving.totals)
+    state = sound(moving, fixed, numbers)["float64"][0]  # the first row of the bundle
+    return moving | {"float64": moving["float64"].at[0].set(state)}
 
 
 def refuses(*_):
@@ -251,17 +257,17 @@ def test_the_batch_is_fitted_to_the_cards_memory_and_halved_if_it_runs_out(monke
     loop, upload, widths = Counting(System.of(jd.models.get("logistic"))), Card.upload, []
 
     def small_card(card, batch):
-        widths.append(len(batch[1]))
+        widths.append(trees.count(batch))
         if widths[-1] > 300:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Failed to allocate request")
         return upload(card, batch)
 
     monkeypatch.setattr(Card, "upload", small_card)
-    monkeypatch.setattr(cards, "free_bytes", lambda _: 2**19)
+    monkeypatch.setattr(cards, "free_bytes", lambda _: 5 * 2**17)
     size = np.arange(2048.0)
-    found = Runner.on("gpu", 2048).run(loop, Tally(*np.zeros((4, 2048))), size, 3)
+    found = Runner.on("gpu", 2048).run(loop, Tally(*np.zeros((5, 2048))), size, 3)
     assert (found.steps == 3 * size).all()
-    assert widths == [1025, 513, *[257] * 8] and 1025 * 4 * 8 < 2**19 / 4
+    assert widths == [1025, 513, *[257] * 8] and 1025 * 5 * 8 < 5 * 2**17 / 4
 
 
 def test_one_thread_prepares_its_cells_while_the_card_runs_anothers(monkeypatch):
@@ -282,7 +288,7 @@ def test_one_thread_prepares_its_cells_while_the_card_runs_anothers(monkeypatch)
 
     faulty(monkeypatch, waits)
     monkeypatch.setattr(Card, "upload", noted)
-    arguments = loop, Tally(*np.zeros((4, 3))), np.ones(3), 1
+    arguments = loop, Tally(*np.zeros((5, 3))), np.ones(3), 1
     first = threading.Thread(target=runners[0].run, args=arguments)
     first.start()
     launched.wait(30)

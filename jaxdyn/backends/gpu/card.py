@@ -1,7 +1,7 @@
 """One GPU. A batch goes up once, stays for any number of launches, and comes down once."""
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -12,12 +12,11 @@ import numpy as np
 
 from jaxdyn.arrays import PerCell, Tree
 from jaxdyn.backends import trees
-from jaxdyn.backends.batches import Batches, is_out_of_memory, power_of_two_within, stored_as
+from jaxdyn.backends.batches import Batches, is_out_of_memory, power_of_two_within
 from jaxdyn.backends.compiler import Types, executable, made_once
 from jaxdyn.backends.devices import free_bytes
+from jaxdyn.backends.gpu.bundles import Bundle, Contents, Function, OnBundles
 from jaxdyn.backends.gpu.costs import batch_width
-
-Function = Callable[[Any, Any, Any], Any]  # (moving, fixed, numbers) -> moving; equal ones are one
 
 # A whole launch becomes one CUDA graph. Before CUDA 12.3, XLA leaves the loops out by itself.
 GRAPHS = {"xla_gpu_enable_command_buffer": "FUSION,WHILE", "xla_gpu_graph_min_graph_size": 1}
@@ -70,11 +69,15 @@ class Card:
         )
 
     def _one_batch(self, work: Work, batch: tuple[Any, Any], width: int) -> list[PerCell]:
+        contents = [Contents.of(part, work.precision) for part in batch]
+        launches = [
+            Launches(OnBundles(each, *contents), numbers) for each, numbers in work.launches
+        ]
         # Given an even width, XLA has each thread take up to four cells. That spills registers,
         # and takes four times as long to compile.
-        padded = jax.tree.map(partial(_padded, width | 1, work.precision), batch)
+        padded = tuple(x.padded(part, width | 1) for x, part in zip(contents, batch, strict=True))
         with self.context(work.precision):
-            launched = partial(self._launched, work.launches, self.upload(padded), Types.of(padded))
+            launched = partial(self._launched, launches, self.upload(padded), Types.of(padded))
             try:
                 moving = launched(graphs=self.uses_graphs)
             except jax.errors.JaxRuntimeError as error:
@@ -82,11 +85,12 @@ class Card:
                     raise
                 moving = launched(graphs=False)
                 self.uses_graphs = False
-        return [leaf[..., : trees.count(batch)] for leaf in self.download(moving)]
+        leaves = jax.tree.leaves(contents[0].opened(self.download(moving)))
+        return [leaf[..., : trees.count(batch)] for leaf in leaves]
 
     def _launched(
-        self, launches: Sequence[Launches], batch: tuple[Tree, Any], types: Types, graphs: bool
-    ) -> Tree:
+        self, launches: Sequence[Launches], batch: Sequence[Bundle], types: Types, graphs: bool
+    ) -> Bundle:
         moving, fixed = batch
         programs = [
             self.program(function, Types.of((*types.tree, numbers[0])), graphs)
@@ -98,7 +102,7 @@ class Card:
                     self.batches.check_for_a_stop()
                     before, moving = moving, program(moving, fixed, each)
                     # One launch stays queued: the card is never idle, and yet Ctrl-C is heard.
-                    jax.block_until_ready(jax.tree.leaves(before)[0])
+                    jax.block_until_ready(before)
         return jax.block_until_ready(moving)
 
     # All that touches the device is here, so that the benchmark can stand in for it.
@@ -109,8 +113,8 @@ class Card:
     def program(self, function: Function, arguments: Types, graphs: bool) -> Function:
         return _compiled(function, arguments, graphs)
 
-    def download(self, moving: Any) -> list[PerCell]:
-        return jax.device_get(jax.tree.leaves(moving))
+    def download(self, moving: Bundle) -> Bundle:
+        return jax.device_get(moving)
 
     @cached_property
     def _free_bytes(self) -> float:
@@ -123,12 +127,3 @@ def _compiled(function: Function, arguments: Types, graphs: bool) -> Function:
     return executable(
         lambda *given: function(*given), arguments.tree, GRAPHS if graphs else NO_GRAPHS
     )
-
-
-def _padded(width: int, precision: str, leaf: PerCell) -> PerCell:
-    """The first cell stands in for the missing ones."""
-    batch, used = np.empty((*leaf.shape[:-1], width), stored_as(leaf, precision)), leaf.shape[-1]
-    with np.errstate(over="ignore"):
-        batch[..., :used] = leaf
-    batch[..., used:] = batch[..., :1]
-    return batch
