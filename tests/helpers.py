@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.colors import to_hex
 
 import jaxdyn as jd
+from jaxdyn.backends.gpu.card import Card
 
 JAXDYN = [sys.executable, "-m", "jaxdyn"]
 PLANE = {"alpha": np.linspace(0.5, 4, 24), "beta": np.linspace(0, 1, 8)}
@@ -118,3 +119,20 @@ def colour_at(ax, x, y):
     pixels = np.asarray(ax.figure.canvas.buffer_rgba())
     column, row = ax.transData.transform((x, y)).astype(int)
     return to_hex(pixels[len(pixels) - row, column, :3] / 255)
+
+
+def faulty(monkeypatch, fault, only_in_graphs=False):
+    """Give a card's programs a fault. Returns whether each launch was in a graph."""
+    program, used = Card.program, []
+
+    def with_fault(card, function, arguments, graphs):
+        sound = program(card, function, arguments, graphs)
+
+        def launch(*given):
+            used.append(graphs)
+            return sound(*given) if only_in_graphs and not graphs else fault(sound, *given)
+
+        return launch
+
+    monkeypatch.setattr(Card, "program", with_fault)
+    return used

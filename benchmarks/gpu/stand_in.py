@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any
 from unittest import mock
 
@@ -28,6 +29,8 @@ from jaxdyn.measures.stepping.on_card import attempt_on_card
 from jaxdyn.options import Options
 
 CELLS = 10**6
+
+_idle = jax.jit(lambda moving, *_: moving, keep_unused=True)
 
 
 def clocks() -> np.ndarray:
@@ -49,22 +52,39 @@ class StandIn(Card):
 
     def upload(self, batch: Any) -> Any:
         self.transferred += sum(leaf.nbytes for leaf in jax.tree.leaves(batch))
-        return self.off_the_clock(self._one_of_each)(batch)
+        self._batch, self._queued = self.off_the_clock(self._one_of_each)(batch), []
+        return self.off_the_clock(self._stubs)(batch)
 
     def program(self, function: Function, arguments: Types, graphs: bool) -> Function:
-        def launch(*given: Any) -> Any:
-            self.launched[function, arguments] += function.function.length * trees.count(
-                arguments.leaves
-            )
-            narrow = Card.program(self, function, Types.of(given), graphs)
-            return jax.block_until_ready(narrow(*given))
+        """A launch costs the host what JAX takes to dispatch one. Its work is put off."""
 
-        return self.off_the_clock(launch)
+        def launch(moving: Any, fixed: Any, numbers: np.ndarray) -> Any:
+            self._queued.append((function, arguments, graphs, numbers))
+            return _idle(moving, fixed, np.zeros(1))
+
+        return launch
 
     def download(self, moving: Any) -> Any:
-        bundle = self.off_the_clock(trees.take)(super().download(moving), self._kinds)
+        bundle = self.off_the_clock(self._caught_up)()
         self.transferred += sum(array.nbytes for array in bundle.values())
         return bundle
+
+    def _stubs(self, batch: Any) -> Any:
+        """Arrays that take no time to pass around. `_idle` is compiled for them here."""
+        stubs = super().upload(jax.tree.map(lambda array: array[:1, :1], batch))
+        _idle(*stubs, np.zeros(1))
+        return stubs
+
+    def _caught_up(self) -> Any:
+        moving, fixed = self._batch
+        for (function, arguments, graphs), launches in groupby(self._queued, lambda x: x[:3]):
+            each = [numbers for *_, numbers in launches]
+            steps = len(each) * function.function.length
+            self.launched[function, arguments] += steps * trees.count(arguments.leaves)
+            narrow = super().program(function, Types.of((moving, fixed, each[0])), graphs)
+            for numbers in each:
+                moving = narrow(moving, fixed, numbers)
+        return trees.take(super().download(moving), self._kinds)
 
     def _one_of_each(self, batch: Any) -> Any:
         key = np.zeros(trees.count(batch), np.uint64)
@@ -73,7 +93,7 @@ class StandIn(Card):
                 key = (key ^ row ^ row >> 32) * 0x9E3779B97F4A7C15
         _, first, self._kinds = np.unique(key, return_index=True, return_inverse=True)
         width = 4 ** math.ceil(math.log(max(len(first), 16), 4))
-        return super().upload(trees.take(batch, np.resize(first, width)))
+        return jax.block_until_ready(super().upload(trees.take(batch, np.resize(first, width))))
 
     def off_the_clock(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def timed(*arguments: Any) -> Any:

@@ -46,16 +46,17 @@ class Runner:
     def for_threads(
         cls, device: str, cells: int, precision: str, stop: threading.Event
     ) -> list["Runner"]:
-        """Two for each GPU; or one for each core, and two to spare.
+        """Two to four for each GPU, as cores allow; or one for each core, and two to spare.
 
         The spares have work queued when a kernel ends, so that no device waits on Python.
         """
         cpus, gpus = find_devices(device)
         runner = partial(cls, precision=precision, few_cells=cells <= FEW_CELLS)
         if cards := [Card(gpu, Batches(stop)) for gpu in gpus]:
+            each = min(max(usable_cores() // len(cards), 2), 4)  # all hold cells on the card
             return [
                 runner((cpus or gpus)[0], card=card, insists=device == "gpu", batches=Batches(stop))
-                for card in cards * 2
+                for card in cards * each
             ]
         count = max(usable_cores() + 2, len(cpus))
         return [runner(cpus[i % len(cpus)], batches=Batches(stop)) for i in range(count)]

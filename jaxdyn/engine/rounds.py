@@ -100,7 +100,9 @@ def leg_from(experiment: Experiment, runner: Runner, step: int, cells: int) -> t
     is_small = runner.few_cells or experiment.options.total_steps <= SHORT_RUN
     stage = experiment.stage_from(step)
     leg = Leg(step, stage.leg_end(step), watchful=step < WATCHFUL_STEPS or is_small)
-    if runner.card_for(cells, leg.steps, experiment.step_operations):
+    # The watchful program serves a long run for one leg only, which must pay for compiling it.
+    operations = experiment.step_operations / (4 if leg.watchful and not is_small else 1)
+    if runner.card_for(cells, leg.steps, operations):
         return leg, runner
     return leg._replace(end=stage.round_end(step)), runner.without_its_card()
 

@@ -100,7 +100,7 @@ class Experiment:
     def leg_end(self, step: int) -> int:
         """Where a GPU's leg ends. Each is a trip to the card and back, so they soon grow long."""
         longest = min(2**18, max(16, 2 ** (34 - self.weight.bit_length())))
-        early = (end for end in (64, 512, 2**10, 2**12, 2**14, 2**16) if end > step)
+        early = (end for end in (2**10, 2**12, 2**14, 2**16) if end > step)
         return min(*early, (step // longest + 1) * longest, self.options.total_steps)
 
     def in_rounds(self, leg: Leg, length: int | None = None) -> list[Leg]:

@@ -78,8 +78,7 @@ def _newton_step(experiment: Experiment, runner: Runner, cells: Cells, unit: Per
     period = period_steps(cells.params, len(cells.position))
     turn = go_round(experiment, runner, cells, period, experiment.options.total_steps)
     assert turn.monodromy is not None
-    end = experiment.system.angles.nearest(turn.end, cells.state)
-    gap = trees.stacked(end) - trees.stacked(cells.state)
+    gap = turn.gap(experiment, cells)
     jacobian = np.asarray(turn.monodromy.matrix) * np.exp(turn.monodromy.log_scale, dtype=float)
     matrix = np.moveaxis(jacobian * unit[None] / unit[:, None], -1, 0)
     finite = np.isfinite(matrix).all((1, 2))

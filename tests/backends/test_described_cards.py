@@ -33,6 +33,8 @@ from jaxdyn.measures.measure import Leg
 from jaxdyn.measures.stepping.on_card import Plan, attempt_on_card
 from jaxdyn.options import MEASURES, Options
 from jaxdyn.system import System
+from jaxdyn.verdicts.closeness import Scales
+from jaxdyn.verdicts.cycles.attraction import turn_on_card
 
 pytestmark = [
     pytest.mark.cards,
@@ -54,13 +56,13 @@ class Listening(Card):
         raise Asked(function, arguments)
 
 
-def asked_for(run):
+def asked_for(run, width=WIDTH):
     """The program that `run(card)` first asks a card for, and its arguments in a wide batch."""
     with pytest.raises(Asked) as asked:
         run(Listening(jax.devices()[0]))
     function, arguments = asked.value.args
     *cells, numbers = arguments.tree
-    wide = jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape[:-1], WIDTH), x.dtype), cells)
+    wide = jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape[:-1], width), x.dtype), cells)
     return function, (*wide, numbers)
 
 
@@ -150,6 +152,23 @@ def test_only_switches_rejection_sampling_and_the_stroboscope_loop_for_an_unknow
     with jax.enable_x64(True):
         found = compile_for(card, *program_for(*newton), GRAPHS)
     assert (found.loops_of_unknown_length, found.loops_outside_graphs) == (1, 0)
+
+
+@BOTH
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_a_turn_round_a_cycle_and_its_algebra_compile(card, precision):
+    job = job_of("bodysnatchers-planets", lyapunov=False, precision=precision)
+    cells, runner = rounds.begin(job, range(1)).cells, Runner(jax.devices()[0], precision)
+    scales, period = Scales(*[cells.state] * 4), np.ones(1, int)
+    with np.errstate(all="ignore"):
+        program = asked_for(
+            lambda card: turn_on_card(job.experiment, runner, card, cells, scales, period, 0),
+            width=2**14 + 1,
+        )
+    with jax.enable_x64(True):
+        found = compile_for(card, *program, GRAPHS)
+    assert_fit_for_a_gpu(found)
+    assert not found.loops_outside_graphs
 
 
 @cache

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import PLANE, assert_same_answers, interrupted, sweep
+from helpers import PLANE, assert_same_answers, faulty, interrupted, sweep
 from pytest import approx
 from worlds import lagging, pendulum, ricker
 
@@ -19,6 +19,7 @@ from jaxdyn.analysis.summary import summary
 from jaxdyn.backends import trees
 from jaxdyn.backends.gpu import card as cards
 from jaxdyn.backends.gpu import costs, static
+from jaxdyn.backends.gpu.bundles import Contents
 from jaxdyn.backends.gpu.card import Card
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.runner import Runner
@@ -148,7 +149,7 @@ def test_cells_stay_on_the_card_between_rounds(monkeypatch):
     monkeypatch.setattr(Card, "upload", lambda *given: trips.append(1) or upload(*given))
     result = sweep("logistic", {"r": np.linspace(3.9, 4, 48)}, steps=10**6, device="gpu")
     assert result.lyapunov[-1] == approx(np.log(2), abs=1e-3)
-    assert len(trips) == 10 + 1 + 2  # legs; one check of the short program, and two of the long
+    assert len(trips) == 8 + 2 * 2  # legs, and two checks of each program
 
 
 @pytest.fixture
@@ -200,23 +201,6 @@ def test_auto_picks_the_quicker(monkeypatch, side, options, cores, card, chosen)
     plane, options = rates.WORKLOADS["zombies"].axes(side**2), Options(**options)
     job = Job.of(grid_for_run("zombies", plane, None, options), options)
     assert choice.device_for(job, "auto") == chosen and choice.device_for(job, "gpu") == "gpu"
-
-
-def faulty(monkeypatch, fault, only_in_graphs=False):
-    """Returns whether each launch was in a graph."""
-    program, used = Card.program, []
-
-    def with_fault(card, function, arguments, graphs):
-        sound = program(card, function, arguments, graphs)
-
-        def launch(*given):
-            used.append(graphs)
-            return sound(*given) if only_in_graphs and not graphs else fault(sound, *given)
-
-        return launch
-
-    monkeypatch.setattr(Card, "program", with_fault)
-    return used
 
 
 def few_digits(sound, moving, fixed, numbers):
@@ -310,3 +294,26 @@ def test_doctor_sets_the_gpus_rates_beside_the_cpus(cli, monkeypatch):
     for name, row in zip(("zombies", "lorenz", "planets"), rows, strict=True):
         workload, gpu, cpu, ratio = row.strip("| ").split(" | ")
         assert workload == name and float(ratio) == approx(float(gpu) / float(cpu), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("cores", "gpus", "threads"), [(1, 1, 2), (3, 1, 3), (64, 1, 4), (6, 2, 6)]
+)
+def test_more_cores_judge_more_tiles_at_once(monkeypatch, cores, gpus, threads):
+    monkeypatch.setattr("jaxdyn.backends.runner.usable_cores", lambda: cores)
+    monkeypatch.setattr("jaxdyn.backends.devices.find_gpus", lambda _: jax.devices()[:1] * gpus)
+    runners = Runner.for_threads("gpu", 100, "float64", threading.Event())
+    assert len(runners) == threads and len({runner.card for runner in runners}) == gpus
+
+
+def test_a_bundle_gives_back_what_went_in():
+    random = np.random.default_rng(0)
+    shapes = [(), (3,), (0,), (2, 4), ()]
+    kinds = ["float64", "bool", "uint32", "int64"]
+    tree = [random.integers(0, 9, (*x, 5)).astype(kind) for x in shapes for kind in kinds]
+    contents = Contents.of(tree, "float32")
+    bundle = contents.padded(tree, 7)
+    assert sorted(bundle) == ["bool", "float32", "uint32"]
+    returned = jax.jit(lambda x: contents.closed(contents.opened(x)))(bundle)
+    for found, given in zip(contents.opened(jax.device_get(returned)), tree, strict=True):
+        np.testing.assert_array_equal(found, given[..., [0, 1, 2, 3, 4, 0, 0]])

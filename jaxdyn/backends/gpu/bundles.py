@@ -17,7 +17,7 @@ from jaxdyn.arrays import Array, Tree
 from jaxdyn.backends.batches import stored_as
 from jaxdyn.backends.compiler import Types
 
-Bundle = Mapping[str, Array]  # by type
+Bundle = Mapping[str, Any]  # an array for each type, on the host or on the card
 Function = Callable[[Any, Any, Any], Any]  # (moving, fixed, numbers) -> moving; equal ones are one
 
 
@@ -69,7 +69,8 @@ class OnBundles:
     function: Function
     moving: Contents
     fixed: Contents
+    result: Contents
 
     def __call__(self, moving: Bundle, fixed: Bundle, numbers: Array) -> Bundle:
         found = self.function(self.moving.opened(moving), self.fixed.opened(fixed), numbers)
-        return self.moving.closed(found)
+        return self.result.closed(found)

@@ -36,6 +36,8 @@ class Work(NamedTuple):
     steps: int  # in them all
     operations: float  # in a step of one cell
     precision: str  # in which the cells travel
+    scratch: int = 0  # numbers of a cell that exist only inside a launch
+    reads_moving: bool = True  # if not, there is one launch, and `moving` only gives the shapes
 
 
 @dataclass(eq=False)
@@ -59,9 +61,10 @@ class Card:
         """`moving` after the launches. `as_if` sizes the batch for other work and cells."""
         sized_for, count = as_if or (work, 0)
         fits = min(_BATCH_NUMBERS, self._free_bytes / (8 * _WORKING_COPIES))
+        numbers = trees.numbers_in(moving) + work.scratch
 
         def width(cells: int, halvings: int) -> int:
-            widest = max(power_of_two_within(fits / trees.numbers_in(moving)) >> halvings, 1)
+            widest = max(power_of_two_within(fits / numbers) >> halvings, 1)
             return batch_width(count or cells, sized_for.steps, sized_for.operations, widest)
 
         return self.batches.run(
@@ -69,13 +72,16 @@ class Card:
         )
 
     def _one_batch(self, work: Work, batch: tuple[Any, Any], width: int) -> list[PerCell]:
-        contents = [Contents.of(part, work.precision) for part in batch]
+        given = batch if work.reads_moving else ((), batch[1])
+        contents = [Contents.of(part, work.precision) for part in given]
+        result = Contents.of(batch[0], work.precision)
         launches = [
-            Launches(OnBundles(each, *contents), numbers) for each, numbers in work.launches
+            Launches(OnBundles(function, contents[0], contents[1], result), numbers)
+            for function, numbers in work.launches
         ]
         # Given an even width, XLA has each thread take up to four cells. That spills registers,
         # and takes four times as long to compile.
-        padded = tuple(x.padded(part, width | 1) for x, part in zip(contents, batch, strict=True))
+        padded = tuple(x.padded(part, width | 1) for x, part in zip(contents, given, strict=True))
         with self.context(work.precision):
             launched = partial(self._launched, launches, self.upload(padded), Types.of(padded))
             try:
@@ -85,7 +91,7 @@ class Card:
                     raise
                 moving = launched(graphs=False)
                 self.uses_graphs = False
-        leaves = jax.tree.leaves(contents[0].opened(self.download(moving)))
+            leaves = jax.tree.leaves(result.opened(self.download(moving)))
         return [leaf[..., : trees.count(batch)] for leaf in leaves]
 
     def _launched(
@@ -102,7 +108,8 @@ class Card:
                     self.batches.check_for_a_stop()
                     before, moving = moving, program(moving, fixed, each)
                     # One launch stays queued: the card is never idle, and yet Ctrl-C is heard.
-                    jax.block_until_ready(before)
+                    for array in before.values():
+                        array.block_until_ready()
         return jax.block_until_ready(moving)
 
     # All that touches the device is here, so that the benchmark can stand in for it.

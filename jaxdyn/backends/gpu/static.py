@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdyn.arrays import Array
+from jaxdyn.arrays import Array, Tree
 from jaxdyn.backends import trees
+from jaxdyn.backends.batches import stored_as
 from jaxdyn.backends.gpu.costs import steps_a_pass
 from jaxdyn.backends.kernel import Changes, LoopGraph, parts_of
 from jaxdyn.backends.loop import Carry, Fixed, Loop
@@ -29,6 +30,16 @@ Parts = dict[Node, Array]
 
 def launch_length(steps: int) -> int:
     return LONG if steps >= LONG else SHORT
+
+
+def in_precision(tree: Tree, precision: str) -> Tree:
+    """A NumPy array here is a first value, which is the same in every cell."""
+
+    def converted(leaf: Array) -> jax.Array:
+        one = leaf[..., :1] if isinstance(leaf, np.ndarray) else leaf
+        return jnp.broadcast_to(jnp.asarray(one, stored_as(leaf, precision)), leaf.shape)
+
+    return jax.tree.map(converted, tree)
 
 
 @dataclass(frozen=True)

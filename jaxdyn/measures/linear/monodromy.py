@@ -12,7 +12,7 @@ from jaxdyn.measures.linear.tangents import off_singularities
 from jaxdyn.system import System
 
 MOST_FOR_MULTIPLIERS = 40  # state variables; past this a dense Jacobian costs more than it saves
-_SQUARINGS = 10  # in search of a power that shrinks everything; more would cost as eigenvalues do
+SQUARINGS = 10  # in search of a power that shrinks everything; more would cost as eigenvalues do
 
 
 class Monodromy(NamedTuple):
@@ -68,13 +68,13 @@ class Monodromy(NamedTuple):
         """
         power, log_scale = self.matrices(), np.array(self.log_scale, float)
         bound, unknown = np.full(len(power), np.nan), np.arange(len(power))
-        for squarings in range(_SQUARINGS + 1):
+        for squarings in range(SQUARINGS + 1):
             norm = np.sqrt(np.einsum("cij,cij->c", power, power))
             log_norm = log_scale + np.log(norm)
             halves = log_norm < -np.log(2)
             bound[unknown[halves]] = log_norm[halves] / 2**squarings
             unknown = unknown[~halves]
-            if not unknown.size or squarings == _SQUARINGS:
+            if not unknown.size or squarings == SQUARINGS:
                 break
             power = power[~halves] if halves.any() else power
             power *= 1 / norm[~halves, None, None]

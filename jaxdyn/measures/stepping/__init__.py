@@ -5,13 +5,12 @@ import numpy as np
 
 from jaxdyn.arrays import ByName, PerCell, States
 from jaxdyn.backends import trees
-from jaxdyn.backends.gpu.static import launch_length
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.measure import Cells, Leg
 from jaxdyn.measures.stepping.attempt import Attempt, attempt_on_cpu
 from jaxdyn.measures.stepping.guard import check_card
-from jaxdyn.measures.stepping.on_card import Plan, attempt_on_card
+from jaxdyn.measures.stepping.on_card import attempt_on_card, plan_for
 from jaxdyn.system.clock import later
 
 
@@ -23,7 +22,7 @@ def first_cells(experiment: Experiment, position: PerCell, state: States, params
 def advanced(experiment: Experiment, runner: Runner, cells: Cells, leg: Leg) -> Cells:
     """The cells at the end of `leg`, given them at its start."""
     if card := runner.card_for(len(cells.position), leg.steps, experiment.step_operations):
-        plan = Plan(experiment, leg, launch_length(leg.steps))
+        plan = plan_for(experiment, leg)
         check_card(plan, runner, card, cells)
         return _made_sure(experiment, runner, cells, leg, attempt_on_card(plan, card, cells))
     for part in experiment.in_rounds(leg):

@@ -1,6 +1,7 @@
 """Before a GPU's program takes cells through a leg, a sample of them must agree with the CPU."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -31,7 +32,7 @@ def check_card(plan: Plan, runner: Runner, card: Card, cells: Cells) -> None:
         if function in card.trusted:
             continue
         if runner.has_a_cpu:
-            sample = trees.take(cells, np.linspace(0, count - 1, min(SAMPLE, count)).astype(int))
+            sample = trees.take(cells, sample_of(count))
             sample = sample._replace(params=later(sample.params, part.start - plan.leg.start))
             brief = part._replace(end=min(part.end, part.start + FEW_STEPS))
             for leg in dict.fromkeys([brief, part]):
@@ -52,6 +53,17 @@ def _require_agreement(
     def differing() -> Mask:
         return _differ(experiment, attempt_on_card(plan, card, sample, as_if), reference, twin)
 
+    insist_on_agreement(experiment, card, differing, f"after {leg.steps} steps")
+
+
+def sample_of(count: int) -> PerCell:
+    return np.linspace(0, count - 1, min(SAMPLE, count)).astype(int)
+
+
+def insist_on_agreement(
+    experiment: Experiment, card: Card, differing: Callable[[], Mask], where: str
+) -> None:
+    """`differing` runs a sample on the card. It gets a second try, without CUDA graphs."""
     found = differing()
     if found.mean() > MOST_DIFFERING and card.uses_graphs:
         card.uses_graphs = False
@@ -59,8 +71,8 @@ def _require_agreement(
     if found.mean() > MOST_DIFFERING:
         raise InputError(
             f"the GPU ({card.device.device_kind}) and the CPU disagree on {found.sum()} of "
-            f"{len(found)} sampled cells of {experiment.system.model.name}, after {leg.steps} "
-            f"steps, by more than rounding explains, so the run was stopped. Use device cpu, and "
+            f"{len(found)} sampled cells of {experiment.system.model.name}, {where}, "
+            f"by more than rounding explains, so the run was stopped. Use device cpu, and "
             f"please report this with the output of `jaxdyn doctor --device gpu`"
         )
 

@@ -1,18 +1,16 @@
 """A leg on a GPU: a launch for each round, with the cells and their totals staying on the card."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from itertools import groupby
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn.arrays import Array, Params, Tree
-from jaxdyn.backends.batches import stored_as
+from jaxdyn.arrays import Params
 from jaxdyn.backends.gpu.card import Card, Launches, Work
-from jaxdyn.backends.gpu.static import StaticLoop
+from jaxdyn.backends.gpu.static import StaticLoop, in_precision, launch_length
 from jaxdyn.measures.advance import Advance, Run
 from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.measure import Cells, Leg, Measure, Round
@@ -43,8 +41,8 @@ class RoundOnCard:
 
     def _run_loop(self, loop: Advance, run: Run, params: Params, steps: Any, stride: int) -> Run:
         static = StaticLoop(loop, self.length, min(stride, self.length))
-        given = _in_precision((run, params), self.measures[0].options.precision)
-        return _in_precision(static(*given, steps), "float64")
+        given = in_precision((run, params), self.measures[0].options.precision)
+        return in_precision(static(*given, steps), "float64")
 
 
 @dataclass(frozen=True)
@@ -80,6 +78,12 @@ class Plan:
         return Work(launches, self.leg.steps, self.experiment.step_operations, "float64")
 
 
+@lru_cache(maxsize=64)
+def plan_for(experiment: Experiment, leg: Leg) -> Plan:
+    """Every tile takes the same legs, so each is planned once."""
+    return Plan(experiment, leg, launch_length(leg.steps))
+
+
 def attempt_on_card(
     plan: Plan, card: Card, cells: Cells, as_if: tuple[Work, int] | None = None
 ) -> Attempt:
@@ -92,13 +96,3 @@ def attempt_on_card(
     after = card.run(work, Attempt(cells.state, totals, doubts), cells.params, as_if)
     precision = plan.experiment.options.precision
     return after._replace(state=tuple(x.astype(precision, copy=False) for x in after.state))
-
-
-def _in_precision(tree: Tree, precision: str) -> Tree:
-    """A NumPy array here is a measure's first value, which is the same in every cell."""
-
-    def converted(leaf: Array) -> jax.Array:
-        one = leaf[..., :1] if isinstance(leaf, np.ndarray) else leaf
-        return jnp.broadcast_to(jnp.asarray(one, stored_as(leaf, precision)), leaf.shape)
-
-    return jax.tree.map(converted, tree)

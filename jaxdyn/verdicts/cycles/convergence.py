@@ -23,6 +23,7 @@ class Candidate(NamedTuple):
     period: PerCell
     gap: PerCell  # F^p(x) - x, flattened
     monodromy: Monodromy | None  # M, the Jacobian of F^p at x
+    known: "Linearisation | None" = None  # if a GPU has worked it out, and kept M
 
 
 class Linearisation(NamedTuple):
@@ -50,7 +51,9 @@ def converged(
     rounding: of the forgiving scale if it is neutral, and of the step's own terms if it repels.
     """
     closeness, gap = Closeness.of(experiment), candidate.gap
-    if candidate.monodromy is not None:
+    if candidate.known is not None:
+        found = candidate.known
+    elif candidate.monodromy is not None:
         found = linearised(experiment, candidate, candidate.monodromy)
     else:
         found = _from_the_largest_exponent(experiment, candidate, at_end)
@@ -97,12 +100,15 @@ def linearised(experiment: Experiment, candidate: Candidate, monodromy: Monodrom
     unscaled = matrix[solvable] * np.exp(log_scale[solvable], dtype=float)[:, None, None]
     inverse = np.linalg.inv(np.eye(size) - unscaled)
     offset[:, solvable] = (inverse @ candidate.gap.T[solvable, :, None])[..., 0].T
-    per_turn = closeness.noise * 4 * candidate.period * trees.stacked(candidate.scales.terms)
-    errors = per_turn.T[solvable, :, None]
+    errors = rounding_in_a_turn(experiment, candidate.scales, candidate.period).T[solvable, :, None]
     noise = np.zeros(offset.shape)
     noise[:, solvable] = (abs(inverse) @ errors)[..., 0].T
     turn_time = candidate.period * step_time(candidate.cells.params)
     return Linearisation(logs[0], logs[: exponent_rows(experiment)] / turn_time, offset, noise)
+
+
+def rounding_in_a_turn(experiment: Experiment, scales: Scales, period: PerCell) -> PerCell:
+    return np.asarray(Closeness.of(experiment).noise * 4 * period * trees.stacked(scales.terms))
 
 
 def _log_multipliers(experiment: Experiment, monodromy: Monodromy, period: PerCell) -> PerCell:

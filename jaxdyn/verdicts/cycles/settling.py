@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxdyn.arrays import Mask, PerCell
 from jaxdyn.backends import trees
+from jaxdyn.backends.gpu.card import Card
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS
 from jaxdyn.measures.measure import Cells, Cycle
 from jaxdyn.system.clock import later, period_steps, step_time
 from jaxdyn.verdicts.closeness import Closeness, Scales, scales_of
+from jaxdyn.verdicts.cycles.attraction import card_for_turns, turn_on_card
 from jaxdyn.verdicts.cycles.convergence import (
     Candidate,
     converged,
@@ -22,7 +24,7 @@ from jaxdyn.verdicts.cycles.convergence import (
 )
 from jaxdyn.verdicts.cycles.persistence import keeps_returning
 from jaxdyn.verdicts.cycles.recurrence import clearly_flowing, first_returns
-from jaxdyn.verdicts.cycles.turns import go_round
+from jaxdyn.verdicts.cycles.turns import Turn, go_round
 
 _PERIOD_BRACKETS = (0, 1, 4, 16, 64)  # tested apart, so that short cycles do not wait on long ones
 _MATRIX_NUMBERS = 2**19  # in the monodromy matrices of the cells that are tested at once
@@ -47,19 +49,31 @@ def settled_cells(
     system = experiment.system
     may_cycle = not system.is_noisy and (at_end or not system.is_open_ended)
 
-    def tested(which: PerCell, scales: Scales, period: PerCell, distance: float) -> Settled:
+    def tested(
+        which: PerCell, scales: Scales, period: PerCell, distance: float, card: Card | None = None
+    ) -> tuple[Settled, Mask]:
+        """And which cells the card could not judge."""
         some, period = trees.subset(cells, which), period.astype(np.int64)
-        accepted, finished = _on_cycle(experiment, runner, some, scales, period, step, distance)
+        known, unjudged = None, np.zeros(len(which), bool)
+        if card:
+            turn, known = turn_on_card(experiment, runner, card, some, scales, period, step)
+            unjudged = np.isnan(known.log_multiplier)
+        else:
+            turn = go_round(experiment, runner, some, period, step)
+        gap = turn.gap(experiment, some)
+        candidate = Candidate(some, scales, period, gap, turn.monodromy, known)
+        accepted, finished = _on_cycle(experiment, candidate, turn, step, distance)
+        accepted &= ~unjudged
         if may_cycle and system.is_open_ended and accepted.any():
             hopeful = trees.take((some, scales, period), accepted)
             accepted[accepted] = keeps_returning(experiment, runner, *hopeful)
-        return trees.subset(Settled(which, finished, period), accepted)
+        return trees.subset(Settled(which, finished, period), accepted), unjudged
 
     extinction = experiment.extinction
     gone = np.broadcast_to(extinction.has_ended(extinction.totals_of(cells)), len(cells.position))
     if gone.any():
         nothing = Scales(*[trees.take(cells.state, gone)] * len(Scales._fields))
-        yield tested(np.flatnonzero(gone), nothing, period=np.ones(gone.sum()), distance=0)
+        yield tested(np.flatnonzero(gone), nothing, period=np.ones(gone.sum()), distance=0)[0]
     if gone.all() or not may_cycle or not (at_end or _is_time_to_look(experiment, step)):
         return
 
@@ -81,18 +95,24 @@ def settled_cells(
     unsettled = np.ones(len(living), bool)
     for lag, worth_trying, distance in attempts:
         bracket = np.searchsorted(_PERIOD_BRACKETS, lag // forcing) * (unsettled & worth_trying)
-        for group in _in_groups(bracket, system.size):
-            found = tested(living[group], trees.take(scales, group), lag[group], distance)
-            unsettled[np.searchsorted(living, found.which)] = False
-            yield found
+        for each in np.unique(bracket[bracket > 0]):
+            waiting = np.flatnonzero(bracket == each)
+            if card := card_for_turns(experiment, runner, lag[waiting]):
+                these = living[waiting], trees.take(scales, waiting), lag[waiting]
+                found, unjudged = tested(*these, distance, card)
+                unsettled[np.searchsorted(living, found.which)] = False
+                waiting = waiting[unjudged]
+                yield found
+            for group in _in_groups(waiting, system.size):
+                found, _ = tested(living[group], trees.take(scales, group), lag[group], distance)
+                unsettled[np.searchsorted(living, found.which)] = False
+                yield found
 
 
-def _in_groups(bracket: PerCell, size: int) -> Iterator[PerCell]:
-    """Indices of cells in one bracket above 0, few enough for their matrices to stay in cache."""
+def _in_groups(cells: PerCell, size: int) -> list[PerCell]:
+    """Few enough for their matrices to stay in cache."""
     most = _MATRIX_NUMBERS // min(size, MOST_FOR_MULTIPLIERS) ** 2
-    for each in np.unique(bracket[bracket > 0]):
-        cells = np.flatnonzero(bracket == each)
-        yield from np.array_split(cells, math.ceil(len(cells) / most))
+    return np.array_split(cells, math.ceil(len(cells) / most)) if len(cells) else []
 
 
 def _is_time_to_look(experiment: Experiment, step: int) -> bool:
@@ -104,13 +124,7 @@ def _is_time_to_look(experiment: Experiment, step: int) -> bool:
 
 
 def _on_cycle(
-    experiment: Experiment,
-    runner: Runner,
-    cells: Cells,
-    scales: Scales,
-    period: PerCell,
-    step: int,
-    distance: float,
+    experiment: Experiment, candidate: Candidate, turn: Turn, step: int, distance: float
 ) -> tuple[Mask, Cells]:
     """Which cells can stop here, and how all would end their run if they could.
 
@@ -118,14 +132,12 @@ def _on_cycle(
     `distance`; and if, before the end, one turn tells every measure what it needs.
     """
     steps_left = experiment.options.total_steps - step
-    turn = go_round(experiment, runner, cells, period, step)
-    end = experiment.system.angles.nearest(turn.end, cells.state)
-    gap = trees.stacked(end) - trees.stacked(cells.state)
+    cells, scales, period, gap, *_ = candidate
     accepted = (gap == 0).all(0)
     extinct = accepted & experiment.extinction.all_dead_throughout(turn.over_turn, period)
     exponents = np.full((exponent_rows(experiment), len(period)), np.nan)
     if (live := np.flatnonzero(~extinct)).size:
-        candidate = trees.subset(Candidate(cells, scales, period, gap, turn.monodromy), ~extinct)
+        candidate = trees.subset(candidate, ~extinct)
         is_near, exponents[:, live] = converged(experiment, candidate, distance, not steps_left)
         accepted[live] |= is_near
         accepted[live] &= ~stranded_by_underflow(experiment, candidate)
@@ -144,7 +156,7 @@ def _on_cycle(
         steps_left=steps_left,
         step_time=step_time(cells.params),
         exponents=exponents,
-        repeats=(abs(gap) <= rounding).all(0),
+        repeats=trees.at_every_site(abs(gap) <= rounding),
     )
     totals = {}
     for measure in experiment.measures:

@@ -1,12 +1,13 @@
 """Go once round a candidate cycle, for its monodromy matrix and for what the measures need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdyn.arrays import Array, Params, PerCell, State, choose
+from jaxdyn.backends import trees
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.advance import Accumulator, Carried, Carries, Step, updated
@@ -25,52 +26,65 @@ class Turn(NamedTuple):
     over_turn: Carried
     over_extra: Carried
 
+    def gap(self, experiment: Experiment, cells: Cells) -> PerCell:
+        """From the cells' state to the end of the turn, flattened."""
+        end = experiment.system.angles.nearest(self.end, cells.state)
+        return np.asarray(trees.stacked(end) - trees.stacked(cells.state))
+
 
 def go_round(
     experiment: Experiment, runner: Runner, cells: Cells, period: PerCell, step: int
 ) -> Turn:
     """`cells` are at `step` of their run, which is phase 0 of the cycle."""
-    system, options = experiment.system, experiment.options
-    unmeasured = max(options.transient - step, 0)
-    turns, extra = np.divmod(options.total_steps - step - unmeasured, period)
-    phases = Phases(
-        cells.params,
-        period=period,
-        extra_after=unmeasured % period,
-        extra_until=unmeasured % period + extra,
-        final=(options.total_steps - step) % period,
-    )
-    first: Carried = {}
-    for measure in experiment.measures:
-        first |= measure.turn_accumulators(measure.totals_of(cells))
-    zeros, carries, identity = np.zeros(len(period)), tuple(first.values()), None
-    if system.size <= MOST_FOR_MULTIPLIERS:
-        identity = Monodromy.identity(system.size, len(period))
-    start = Lap(
-        state=cells.state,
-        phase=zeros,
-        final=cells.state,
-        over_turn=carries,
-        over_extra=carries,
-        monodromy=identity,
-    )
-
-    accumulators, steps = tuple(first), int(period.max())
-    lap = runner.run(GoRound(system, accumulators), start, phases, steps)
+    route = Route.of(experiment, cells, period, step)
+    loop, phases, size, steps = route.loop, route.phases, experiment.system.size, int(period.max())
+    identity = Monodromy.identity(size, len(period)) if size <= MOST_FOR_MULTIPLIERS else None
+    start = Lap.first(cells.state, route.carries, identity)
+    lap = runner.run(loop, start, phases, steps)
     if lap.monodromy is not None:
         gone = experiment.extinction.has_ended(experiment.extinction.totals_of(cells))
         singular = np.flatnonzero(~(np.isfinite(lap.monodromy.log_scale) | gone))
-        guarded = GoRound(system, accumulators, guarded=True)
-        runner.rerun(lap, singular, guarded, start, phases, steps)
-    return Turn(
-        end=lap.state,
-        final=lap.final,
-        monodromy=lap.monodromy,
-        turns=turns,
-        extra=extra,
-        over_turn=dict(zip(accumulators, lap.over_turn, strict=True)),
-        over_extra=dict(zip(accumulators, lap.over_extra, strict=True)),
-    )
+        runner.rerun(lap, singular, replace(loop, guarded=True), start, phases, steps)
+    return route.turn(lap)
+
+
+class Route(NamedTuple):
+    """A turn that is still to be taken, on whichever device."""
+
+    loop: "GoRound"
+    carries: Carries  # as they start
+    phases: "Phases"
+    turns: PerCell
+    extra: PerCell
+
+    @classmethod
+    def of(cls, experiment: Experiment, cells: Cells, period: PerCell, step: int) -> "Route":
+        options = experiment.options
+        unmeasured = max(options.transient - step, 0)
+        turns, extra = np.divmod(options.total_steps - step - unmeasured, period)
+        phases = Phases(
+            cells.params,
+            period=period,
+            extra_after=unmeasured % period,
+            extra_until=unmeasured % period + extra,
+            final=(options.total_steps - step) % period,
+        )
+        first: Carried = {}
+        for measure in experiment.measures:
+            first |= measure.turn_accumulators(measure.totals_of(cells))
+        loop = GoRound(experiment.system, tuple(first))
+        return cls(loop, tuple(first.values()), phases, turns, extra)
+
+    def turn(self, lap: "Lap") -> Turn:
+        return Turn(
+            end=lap.state,
+            final=lap.final,
+            monodromy=lap.monodromy,
+            turns=self.turns,
+            extra=self.extra,
+            over_turn=dict(zip(self.loop.accumulators, lap.over_turn, strict=True)),
+            over_extra=dict(zip(self.loop.accumulators, lap.over_extra, strict=True)),
+        )
 
 
 class Phases(NamedTuple):
@@ -90,6 +104,10 @@ class Lap(NamedTuple):
     over_turn: Carries
     over_extra: Carries
     monodromy: Monodromy | None
+
+    @classmethod
+    def first(cls, state: State, carries: Carries, identity: Monodromy | None) -> "Lap":
+        return cls(state, np.zeros(trees.count(state)), state, carries, carries, identity)
 
 
 @dataclass(frozen=True)
