@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 from cards import CARDS, compile_for
-from stand_in import Accounts, accounts
+from stand_in import Accounts, accounts, full_leg, steps_in
 
 from jaxdyn.backends import trees
 from jaxdyn.backends.gpu.card import GRAPHS
@@ -39,7 +39,10 @@ def scheduled(found: Accounts) -> Row:
 
 
 def compiled(found: Accounts, card: str) -> Row:
-    """Of the program that takes the most steps. Each function is compiled at one width."""
+    """Of the program that takes the most steps. It is compiled twice, and the quicker counts.
+
+    The others are compiled at one width each.
+    """
     launched = found.card.launched
     widths = Counter(function for function, _ in launched)
     results = {}
@@ -48,7 +51,10 @@ def compiled(found: Accounts, card: str) -> Row:
             with jax.enable_x64(True):
                 results[function] = compile_for(card, function, arguments.tree, GRAPHS)
     (function, arguments), _ = launched.most_common(1)[0]
-    main, steps = results[function], function.function.length
+    with jax.enable_x64(True):
+        again = compile_for(card, function, arguments.tree, GRAPHS)
+    main = results[function] = min(results[function], again, key=lambda each: each.seconds)
+    steps = steps_in(function)
     return {
         "launches_per_step": main.launches / steps,
         "bytes_per_cell_step": main.bytes / steps / trees.count(arguments.leaves),
@@ -61,12 +67,11 @@ def compiled(found: Accounts, card: str) -> Row:
 
 def rows_for(name: str, precision: str) -> list[Row]:
     found = accounts(WORKLOADS[name], DISTINCT_CELLS[name], "auto", precision)
+    seconds, moved = full_leg(WORKLOADS[name], precision)
+    sweep = scheduled(found) | {"full_leg_host_ns": 1e9 * seconds, "full_leg_bytes": moved}
     if precision == "float32":
-        return [scheduled(found)]
-    return [
-        {"workload": name, "card": card, **compiled(found, card), **scheduled(found)}
-        for card in CARDS
-    ]
+        return [sweep]
+    return [{"workload": name, "card": card, **compiled(found, card), **sweep} for card in CARDS]
 
 
 def print_table(rows: list[Row], columns: str) -> None:
@@ -97,7 +102,7 @@ def main(*names: str) -> None:
     print_table(
         sweeps,
         "workload precision fill programs share_on_gpu host_ns_per_cell_step "
-        "transfer_bytes_per_cell_step host_seconds",
+        "transfer_bytes_per_cell_step host_seconds full_leg_host_ns full_leg_bytes",
     )
 
 

@@ -19,13 +19,15 @@ import numpy as np
 from jaxdyn.analysis.common import grid_for_run
 from jaxdyn.backends import cpu, trees
 from jaxdyn.backends.compiler import Types
+from jaxdyn.backends.gpu.bundles import InARow
 from jaxdyn.backends.gpu.card import Card, Function, Work
 from jaxdyn.backends.runner import Runner
 from jaxdyn.cli.rates import Workload
 from jaxdyn.engine import rounds
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.tiles import Tiling
-from jaxdyn.measures.stepping.on_card import attempt_on_card
+from jaxdyn.measures.measure import Leg
+from jaxdyn.measures.stepping.on_card import attempt_on_card, plan_for
 from jaxdyn.options import Options
 
 CELLS = 10**6
@@ -36,6 +38,12 @@ _idle = jax.jit(lambda moving, *_: moving, keep_unused=True)
 def clocks() -> np.ndarray:
     """CPU seconds: of this thread, and of the process, with XLA's threads."""
     return np.array([time.thread_time(), time.process_time()])
+
+
+def steps_in(launch: Any) -> int:
+    if isinstance(launch, InARow):
+        return launch.times * steps_in(launch.function)
+    return launch.function.length
 
 
 @dataclass(eq=False)
@@ -79,7 +87,7 @@ class StandIn(Card):
         moving, fixed = self._batch
         for (function, arguments, graphs), launches in groupby(self._queued, lambda x: x[:3]):
             each = [numbers for *_, numbers in launches]
-            steps = len(each) * function.function.length
+            steps = len(each) * steps_in(function)
             self.launched[function, arguments] += steps * trees.count(arguments.leaves)
             narrow = super().program(function, Types.of((moving, fixed, each[0])), graphs)
             for numbers in each:
@@ -115,12 +123,27 @@ class Accounts:
     host_seconds: float  # with the verdicts, and the steps that the CPU took; without compiling
 
 
-def accounts(workload: Workload, distinct: int, device: str, precision: str) -> Accounts:
+def job_for(workload: Workload, distinct: int, precision: str) -> Job:
     axes = workload.axes(distinct)
     copies = round((CELLS / distinct) ** (1 / len(axes)))
     axes = {name: np.repeat(values, copies) for name, values in axes.items()}
     options = Options(**workload.options, precision=precision)
-    job = Job.of(grid_for_run(workload.model, axes, None, options), options)
+    return Job.of(grid_for_run(workload.model, axes, None, options), options)
+
+
+def full_leg(workload: Workload, precision: str) -> tuple[float, float]:
+    """The host's seconds, and the bytes moved, per cell-step of a whole tile's longest leg."""
+    job, card = job_for(workload, 1, precision), StandIn(jax.devices("cpu")[0])
+    cells = rounds.begin(job, Tiling.of(job, "gpu", workers=1).cells(0)).cells
+    leg = Leg(2**18, job.experiment.leg_end(2**18), watchful=False)
+    started = clocks()
+    attempt_on_card(plan_for(job.experiment, leg), card, cells)
+    seconds, _ = clocks() - card.uncounted - started
+    return seconds / card.useful, card.transferred / card.useful
+
+
+def accounts(workload: Workload, distinct: int, device: str, precision: str) -> Accounts:
+    job = job_for(workload, distinct, precision)
     host = jax.devices("cpu")[0]
     card, tiling = StandIn(host), Tiling.of(job, "gpu", workers=1)
     runner = Runner(host, precision, card=card, insists=device == "gpu")

@@ -100,8 +100,10 @@ class Experiment:
     def leg_end(self, step: int) -> int:
         """Where a GPU's leg ends. Each is a trip to the card and back, so they soon grow long."""
         longest = min(2**18, max(16, 2 ** (34 - self.weight.bit_length())))
-        early = (end for end in (2**10, 2**12, 2**14, 2**16) if end > step)
-        return min(*early, (step // longest + 1) * longest, self.options.total_steps)
+        ends = [2**10, 2**12, 2**14, 2**16]
+        ends += [end for x in self.measures if x.stays_on_host for end in x.round_ends()]
+        ahead = (end for end in ends if end > step)
+        return min(*ahead, (step // longest + 1) * longest, self.options.total_steps)
 
     def in_rounds(self, leg: Leg, length: int | None = None) -> list[Leg]:
         """Cut into a CPU's rounds, or else into rounds of up to `length` steps."""

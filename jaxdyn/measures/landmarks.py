@@ -14,6 +14,7 @@ class Visited(NamedTuple):
 
 class Landmarks(Measure[Visited]):
     whole_run = True
+    stays_on_host = True
 
     def variables(self) -> dict[str, Variable]:
         return {}

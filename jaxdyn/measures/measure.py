@@ -114,6 +114,8 @@ class Measure(Generic[Totals]):
 
     # By default, a measure sees the measured steps alone.
     whole_run: ClassVar[bool] = False  # it sees the transient too
+    # It has no accumulators, and changes only at its `round_ends`. A GPU's legs end there.
+    stays_on_host: ClassVar[bool] = False
 
     # Every measure has these.
 

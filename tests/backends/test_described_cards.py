@@ -75,10 +75,13 @@ def job_of(model, **options):
     return Job.of(grid_for_run(model, None, None, Options(**options)), Options(**options))
 
 
-def compiled_round(card, job, length=LONG, watchful=False, care=0, options=GRAPHS, **machine):
+def compiled_round(
+    card, job, length=LONG, watchful=False, care=0, options=GRAPHS, rounds_a_launch=1, **machine
+):
     start, cells = job.options.transient, rounds.begin(job, range(1)).cells
     plan = Plan(job.experiment, Leg(start, start + 1, watchful, care), length)
-    with jax.enable_x64(True):
+    grouped = mock.patch("jaxdyn.backends.gpu.card.rounds_a_launch", return_value=rounds_a_launch)
+    with jax.enable_x64(True), grouped:
         program = asked_for(lambda card: attempt_on_card(plan, card, cells))
         return compile_for(card, *program, options, **machine)
 
@@ -98,6 +101,13 @@ def test_the_workloads_keep_to_their_counts(card, name):
     assert_fit_for_a_gpu(found)
     assert found.launches / LONG <= MOST[name][0] and found.bytes / LONG / WIDTH <= MOST[name][1]
     assert not found.loops_outside_graphs and (name == "planets" or not found.spilled_bytes)
+
+
+@BOTH
+def test_several_rounds_are_one_graph_too(card):
+    found = compiled_round(card, job_of("logistic"), SHORT, rounds_a_launch=4)
+    assert_fit_for_a_gpu(found)
+    assert not found.loops_outside_graphs
 
 
 @BOTH

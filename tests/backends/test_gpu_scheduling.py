@@ -149,7 +149,7 @@ def test_cells_stay_on_the_card_between_rounds(monkeypatch):
     monkeypatch.setattr(Card, "upload", lambda *given: trips.append(1) or upload(*given))
     result = sweep("logistic", {"r": np.linspace(3.9, 4, 48)}, steps=10**6, device="gpu")
     assert result.lyapunov[-1] == approx(np.log(2), abs=1e-3)
-    assert len(trips) == 8 + 2 * 2  # legs, and two checks of each program
+    assert len(trips) == 9 + 2 * 2  # legs, and two checks of each program
 
 
 @pytest.fixture
@@ -208,7 +208,9 @@ def few_digits(sound, moving, fixed, numbers):
 
 
 def stops_early(sound, moving, fixed, numbers):
-    return sound(moving, fixed, np.array([numbers[0], min(numbers[1], 32), *numbers[2:]]))
+    fewer = numbers.copy()
+    fewer[:, 2] = np.minimum(numbers[:, 2], 32)  # the steps of each round
+    return sound(moving, fixed, fewer)
 
 
 def loses_totals(sound, moving, fixed, numbers):

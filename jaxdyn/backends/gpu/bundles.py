@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn.arrays import Array, Tree
+from jaxdyn.arrays import Array, Tree, choose
 from jaxdyn.backends.batches import stored_as
 from jaxdyn.backends.compiler import Types
 
@@ -74,3 +74,24 @@ class OnBundles:
     def __call__(self, moving: Bundle, fixed: Bundle, numbers: Array) -> Bundle:
         found = self.function(self.moving.opened(moving), self.fixed.opened(fixed), numbers)
         return self.result.closed(found)
+
+
+@dataclass(frozen=True)
+class InARow:
+    """Several calls as one launch. Each has a row of numbers; padding's begins with 0."""
+
+    function: OnBundles
+    times: int
+
+    def rows(self, numbers: np.ndarray) -> np.ndarray:
+        """From the numbers of each call, those of each launch."""
+        places = np.arange(math.ceil(len(numbers) / self.times) * self.times)
+        wanted, last = places < len(numbers), len(numbers) - 1
+        rows = np.column_stack([wanted, numbers[np.minimum(places, last)]])
+        return rows.reshape(-1, self.times, rows.shape[1])
+
+    def __call__(self, moving: Bundle, fixed: Bundle, rows: Array) -> Bundle:
+        def one_call(before: Bundle, row: Array) -> tuple[Bundle, None]:
+            return choose(row[0] > 0, self.function(before, fixed, row[1:]), before), None
+
+        return jax.lax.scan(one_call, moving, rows)[0]

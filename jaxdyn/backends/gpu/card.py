@@ -15,8 +15,8 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.batches import Batches, is_out_of_memory, power_of_two_within
 from jaxdyn.backends.compiler import Types, executable, made_once
 from jaxdyn.backends.devices import free_bytes
-from jaxdyn.backends.gpu.bundles import Bundle, Contents, Function, OnBundles
-from jaxdyn.backends.gpu.costs import batch_width
+from jaxdyn.backends.gpu.bundles import Bundle, Contents, Function, InARow, OnBundles
+from jaxdyn.backends.gpu.costs import batch_width, rounds_a_launch
 
 # A whole launch becomes one CUDA graph. Before CUDA 12.3, XLA leaves the loops out by itself.
 GRAPHS = {"xla_gpu_enable_command_buffer": "FUSION,WHILE", "xla_gpu_graph_min_graph_size": 1}
@@ -36,6 +36,7 @@ class Work(NamedTuple):
     steps: int  # in them all
     operations: float  # in a step of one cell
     precision: str  # in which the cells travel
+    is_a_leg: bool = False  # of a run, whose launches may be many
     scratch: int = 0  # numbers of a cell that exist only inside a launch
     reads_moving: bool = True  # if not, there is one launch, and `moving` only gives the shapes
 
@@ -75,8 +76,9 @@ class Card:
         given = batch if work.reads_moving else ((), batch[1])
         contents = [Contents.of(part, work.precision) for part in given]
         result = Contents.of(batch[0], work.precision)
+        times = rounds_a_launch(width, work.operations) if work.is_a_leg else 1
         launches = [
-            Launches(OnBundles(function, contents[0], contents[1], result), numbers)
+            _grouped(OnBundles(function, contents[0], contents[1], result), numbers, times)
             for function, numbers in work.launches
         ]
         # Given an even width, XLA has each thread take up to four cells. That spills registers,
@@ -127,6 +129,13 @@ class Card:
     def _free_bytes(self) -> float:
         """Read once, since each new batch width is a new compilation."""
         return free_bytes(self.device)
+
+
+def _grouped(function: OnBundles, numbers: np.ndarray, times: int) -> Launches:
+    if times == 1:
+        return Launches(function, numbers)
+    several = InARow(function, times)
+    return Launches(several, several.rows(numbers))
 
 
 @made_once

@@ -17,6 +17,7 @@ _QUICK_IN_FLOAT64 = ("6.0", "7.0", "8.0", "9.0", "10.0")  # compute capabilities
 _CARD_SECONDS, _SLOW_CARD_SECONDS = 3e-13, 8e-12  # per operation: an A100; a T4 in float64
 
 _PASS_OPERATIONS = 1200  # the time to compile a pass grows as its square
+_BRIEF_STEP = 2e-6  # seconds; a round of those is 2 ms, and Python's threads take turns of 5
 _IDLE_SHARE = 1 / 8
 _IDLE_OPERATIONS = 5e9  # that any call may waste, to be spared a compilation
 _LONG_CALL = 2**16  # steps; shorter calls are few, and may waste more
@@ -56,3 +57,9 @@ def batch_width(cells: int, steps: int, operations: float, widest: int) -> int:
     powers_of_four = [1 << max(bits + bits % 2, least) for least in (10, 0)]
     multiples = [-(-cells >> shift) << shift for shift in range(bits, -1, -1)]
     return next(width for width in (*powers_of_four, *multiples) if width <= most)
+
+
+def rounds_a_launch(width: int, operations: float) -> int:
+    """A narrow batch of a light model ends a round before a busy host can launch the next."""
+    step_seconds = max(launch_seconds(1, operations), width * operations * _CARD_SECONDS)
+    return 4 if step_seconds < _BRIEF_STEP else 1

@@ -62,7 +62,11 @@ class Plan:
         found = {}
         running = partial(running_measures, experiment, brief_transient=brief)
         for measures, parts in groupby(experiment.in_rounds(leg, self.length), running):
-            alike = tuple(replace(measure, options=timeless) for measure in measures)
+            alike = tuple(
+                replace(measure, options=timeless)
+                for measure in measures
+                if not measure.stays_on_host
+            )
             found[RoundOnCard(alike, leg.watchful, leg.care, self.length)] = list(parts)
         return found
 
@@ -75,7 +79,8 @@ class Plan:
             Launches(function, np.array(list(map(numbers, parts)), float))
             for function, parts in self.rounds.items()
         ]
-        return Work(launches, self.leg.steps, self.experiment.step_operations, "float64")
+        operations = self.experiment.step_operations
+        return Work(launches, self.leg.steps, operations, "float64", is_a_leg=True)
 
 
 @lru_cache(maxsize=64)
@@ -95,4 +100,9 @@ def attempt_on_card(
     doubts = dict.fromkeys(totals, np.zeros(len(cells.position), bool))
     after = card.run(work, Attempt(cells.state, totals, doubts), cells.params, as_if)
     precision = plan.experiment.options.precision
-    return after._replace(state=tuple(x.astype(precision, copy=False) for x in after.state))
+    state = tuple(x.astype(precision, copy=False) for x in after.state)
+    totals, round = dict(after.totals), plan.experiment.round_of(plan.leg)
+    for measure in plan.experiment.measures:
+        if measure.stays_on_host:
+            totals[measure.name] = measure.merged(measure.totals_of(cells), {}, state, round)
+    return Attempt(state, totals, after.doubts)
