@@ -51,7 +51,7 @@ def is_worth_a_card(cells: int, steps: int, operations: float) -> bool:
 def batch_width(cells: int, steps: int, operations: float, widest: int) -> int:
     """For equal batches. Each width is a compilation, so it is the roundest that idles little."""
     cells = math.ceil(cells / math.ceil(cells / widest))
-    idle = _IDLE_OPERATIONS * (8 if steps < _LONG_CALL else 1) / (operations * max(steps, 1))
+    idle = _IDLE_OPERATIONS * (4 if steps < _LONG_CALL else 1) / (operations * max(steps, 1))
     most = min(cells + max(_IDLE_SHARE * cells, idle), widest)
     bits = (cells - 1).bit_length()
     powers_of_four = [1 << max(bits + bits % 2, least) for least in (10, 0)]
