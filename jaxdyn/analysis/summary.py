@@ -29,7 +29,9 @@ def summary(result: xr.Dataset, seconds: float | None = None) -> str:
     executed = attrs["executed_steps"]
     lines.append(f"  ran {executed:.3g} of {nominal:.3g} cell-steps ({executed / nominal:.1%})")
     on_gpu = attrs.get("executed_steps_on_gpu", 0)
-    if on_gpu or attrs["device"].startswith("gpu"):
+    if on_gpu and on_gpu == executed:
+        lines[-1] += ", all on the GPU"
+    elif on_gpu or attrs["device"].startswith("gpu"):
         lines[-1] += f": {on_gpu / executed:.1%} on the GPU, and the rest on the CPU"
     return "\n".join(lines + cautions(result))
 

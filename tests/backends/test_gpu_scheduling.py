@@ -79,7 +79,7 @@ def test_batches_are_snug_and_of_few_widths():
 def test_it_gives_the_cpus_answers():
     result = sweep("zombies", PLANE, device="gpu", **ODD)
     assert_same_answers(result, sweep("zombies", PLANE, device="cpu", **ODD))
-    assert result.attrs["device"].startswith("gpu")
+    assert result.attrs["device"].startswith("gpu") and "all on the GPU" in summary(result)
     assert result.attrs["executed_steps_on_gpu"] == result.attrs["executed_steps"]
 
 

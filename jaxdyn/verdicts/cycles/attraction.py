@@ -1,6 +1,6 @@
 """Show on a GPU that short cycles attract, so that their matrices never come to the host.
 
-It serves runs without exponents. Those need eigenvalues, which only the host can find.
+It serves only runs without exponents. A cycle's exponents are eigenvalues, which the host finds.
 """
 
 from dataclasses import dataclass
@@ -141,9 +141,9 @@ def _on_host(
 def _differ(experiment: Experiment, found: Found, reference: Linearisation) -> Mask:
     """Only what the card claims is compared, since the host tests all the other cells again."""
     closeness, noise = Closeness.of(experiment), np.asarray(reference.noise)
-    share = 100 * closeness.near
-    allowed = share * abs(reference.offset) + 100 * noise
+    share, largest = 100 * closeness.near, noise.max(0)  # a zero may be rounding on either side
+    allowed = share * abs(reference.offset) + 100 * largest
     attracts = (abs(found.offset - reference.offset) <= allowed).all(0)
-    attracts &= (abs(found.noise - noise) <= share * noise).all(0)
+    attracts &= (abs(found.noise - noise) <= share * largest).all(0)
     does_not_repel = reference.log_multiplier <= 100 * closeness.neutral
     return np.asarray((found.log_bound < 0) & ~attracts | (found.log_bound == 0) & ~does_not_repel)

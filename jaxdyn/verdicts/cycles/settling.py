@@ -52,7 +52,7 @@ def settled_cells(
     def tested(
         which: PerCell, scales: Scales, period: PerCell, distance: float, card: Card | None = None
     ) -> tuple[Settled, Mask]:
-        """And which cells the card could not judge."""
+        """Those that have settled, and those that the card has left to the host."""
         some, period = trees.subset(cells, which), period.astype(np.int64)
         known, unjudged = None, np.zeros(len(which), bool)
         if card:
