@@ -20,7 +20,7 @@ _PASS_OPERATIONS = 1200  # the time to compile a pass grows as its square
 _BRIEF_STEP = 2e-6  # seconds; a round of those is 2 ms, and Python's threads take turns of 5
 _IDLE_SHARE = 1 / 8
 _IDLE_OPERATIONS = 5e9  # that any call may waste, to be spared a compilation
-_LONG_CALL = 2**16  # steps; shorter calls are few, and may waste more
+_LONG_CALL = 2**15  # steps; shorter calls are few, and may waste more
 
 
 def steps_a_pass(operations: float) -> int:
@@ -51,7 +51,7 @@ def is_worth_a_card(cells: int, steps: int, operations: float) -> bool:
 def batch_width(cells: int, steps: int, operations: float, widest: int) -> int:
     """For equal batches. Each width is a compilation, so it is the roundest that idles little."""
     cells = math.ceil(cells / math.ceil(cells / widest))
-    idle = _IDLE_OPERATIONS * (4 if steps < _LONG_CALL else 1) / (operations * max(steps, 1))
+    idle = _IDLE_OPERATIONS * (8 if steps < _LONG_CALL else 1) / (operations * max(steps, 1))
     most = min(cells + max(_IDLE_SHARE * cells, idle), widest)
     bits = (cells - 1).bit_length()
     powers_of_four = [1 << max(bits + bits % 2, least) for least in (10, 0)]
