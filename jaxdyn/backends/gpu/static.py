@@ -113,13 +113,19 @@ def _passes(
         return dict(zip((*paired, *alone), (*halves, *others), strict=True))
 
     def one_pass(now: tuple[Any, Array], _: None) -> tuple[Any, None]:
-        found = values | unpacked(*now[0])
-        for step in range(count):
-            found |= _changed(graph.step, found, now[1] > step)
-        return (packed(found), now[1] - count), None
+        found, left = values | unpacked(*now[0]), now[1]
+        for steps in _halves(count):
+            found |= _changed(graph.steps(steps), found, left >= steps)
+            left = lax.select(left >= steps, left - steps, left)
+        return (packed(found), left), None
 
     (last, left), _ = lax.scan(one_pass, (packed(values), left), None, passes)
     return unpacked(*last), left
+
+
+def _halves(count: int) -> list[int]:
+    """Such as 8, 4, 2, 1, 1. Some of them add up to any smaller count, so few masks are needed."""
+    return [count - count // 2, *_halves(count // 2)] if count else []
 
 
 def _site_by_site(graph: LoopGraph) -> list[Node]:
