@@ -86,7 +86,7 @@ class StaticLoop(Generic[Carry, Fixed]):
             known = values | dict(zip(moving, now[0], strict=True))
             stepped, left = _passes(graph, known, now[1], math.ceil(passes / blocks), count)
             known |= stepped
-            known |= _changed(graph.fold, known, now[1] > 0)
+            known |= _changed(graph.fold, known, left < now[1])
             return ([known[part] for part in moving], left), None
 
         (last, _), _ = lax.scan(block, ([values[part] for part in moving], steps), None, blocks)
