@@ -1,4 +1,4 @@
-"""A leg on a GPU: a launch for each round, with the cells and their totals staying on the card."""
+"""A leg on a GPU: its rounds in turn, with the cells and their totals staying on the card."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
