@@ -1,17 +1,19 @@
-"""Without exponents, a card shows that cycles attract. The CPU stands in for it."""
+"""A card takes cells round their cycles, and the host judges them. The CPU stands in for it."""
+
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import faulty, sweep
+from helpers import sweep
 from pytest import approx
 from worlds import circle, pendulum
 
 import jaxdyn as jd
-from jaxdyn.backends.gpu import costs
+from jaxdyn.backends.runner import Runner
 from jaxdyn.regimes import Regime
-from jaxdyn.verdicts.cycles import attraction, settling
+from jaxdyn.verdicts.cycles.turns import GoRound
 
 RUN = {"lyapunov": False, "transient": 3000, "steps": 1001, "device": "gpu"}
 PRECISIONS = pytest.mark.parametrize(
@@ -20,33 +22,32 @@ PRECISIONS = pytest.mark.parametrize(
 
 
 @pytest.fixture(autouse=True)
-def judged(monkeypatch, stand_in_gpu):
-    """The log multipliers that the card gives. Only this of the verdicts' loops goes to it."""
-    found = []
+def on_card(monkeypatch, stand_in_gpu):
+    """How many cells went round on the card, in each call. No other loop of the verdicts does."""
+    found, run = [], Runner.run
 
-    def noted(*given):
-        turn, known = attraction.turn_on_card(*given)
-        found.extend(known.log_multiplier)
-        return turn, known
+    def on_the_card(runner, loop, carry, *rest):
+        if isinstance(loop, GoRound) and runner.card:
+            found.append(len(carry.phase))
+            runner = replace(runner, insists=True)
+        return run(runner, loop, carry, *rest)
 
-    monkeypatch.setattr(attraction, "_operations", lambda _: 1e9)
-    monkeypatch.setattr(costs, "is_worth_a_card", lambda cells, steps, each: each == 1e9)
-    monkeypatch.setattr(settling, "turn_on_card", noted)
+    monkeypatch.setattr(Runner, "run", on_the_card)
     return found
 
 
 @PRECISIONS
-def test_the_logistic_maps_cycles_have_their_known_periods_and_means(judged, precision):
+def test_the_logistic_maps_cycles_have_their_known_periods_and_means(on_card, precision):
     r = np.array([1.5, 2.5, 2.9, 3.1, 3.2, 3.4, 3.5, 3.55, 3.566, 3.835])
     result = sweep("logistic", {"r": r}, precision=precision, **RUN | {"steps": 1008})
     assert result.period.values.tolist() == [1, 1, 1, 2, 2, 2, 4, 8, 16, 3]
     assert result.mean_x[:3].values == approx(1 - 1 / r[:3], rel=1e-5)
     assert result.mean_x[3:6].values == approx((1 + 1 / r[3:6]) / 2, rel=1e-5)
-    assert (np.array(judged) < 0).sum() >= len(r)
+    assert sum(on_card) >= len(r)
 
 
 @PRECISIONS
-def test_a_point_of_rest_is_told_to_attract_repel_or_neither(judged, precision):
+def test_a_point_of_rest_is_told_to_attract_repel_or_neither(on_card, precision):
     """At rest from the start. The multipliers are `m` and a half."""
 
     @jd.discrete(state={"x": 0.0, "y": 0.0}, params={"m": 0.5})
@@ -57,11 +58,11 @@ def test_a_point_of_rest_is_told_to_attract_repel_or_neither(judged, precision):
     result = sweep(pair, {"m": m}, precision=precision, **RUN)
     assert (result.regime == Regime.FIXED_POINT).all()
     assert (result.on_unstable_cycle == (abs(m) > 1)).all()
-    np.testing.assert_array_equal(np.sign(judged), [-1, -1, -1, 0, 0, 0, *[np.nan] * 3])
+    assert sum(on_card) >= len(m)
 
 
 @pytest.mark.slow
-def test_a_cell_that_is_passing_a_saddle_or_still_creeping_does_not_stop(judged):
+def test_a_cell_that_is_passing_a_saddle_or_still_creeping_does_not_stop(on_card):
     @jd.discrete(state={"x": 1.0, "y": 0.0}, params={"k": 0.01})
     def leaving(s, p):
         return s.x + p.k * (s.x - 1) * (2 - s.x), 0.5 * s.y
@@ -70,12 +71,12 @@ def test_a_cell_that_is_passing_a_saddle_or_still_creeping_does_not_stop(judged)
     k = np.linspace(0.003, 0.02, 9)
     run = RUN | {"transient": 40_000, "at": {"x": 1 + 1e-12}}
     assert sweep(leaving, {"k": k}, **run).mean_x.values == approx(2, rel=1e-9)
-    assert np.isnan(judged).any() and (np.array(judged) < 0).any()
+    assert sum(on_card) > len(k)  # so some were tried, and refused
 
 
 @jd.discrete(state={"x": 0.5, "y": 0.0}, params={"r": 2.0}, populations=["x", "y"])
 def with_a_root(s, p):
-    """Its Jacobian is not finite where y is 0, which is left to the host."""
+    """Its Jacobian is not finite where y is 0."""
     return p.r * s.x * (1 - s.x) - jnp.sqrt(s.y), s.y / 2
 
 
@@ -91,20 +92,10 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
-def test_it_gives_the_hosts_answers(judged, case):
+def test_it_gives_the_hosts_answers(on_card, case):
     model, vary, options = CASES[case]
     run = RUN | {"transient": 20_000} | options
     on_gpu, on_cpu = (sweep(model, vary, **run | {"device": each}) for each in ("gpu", "cpu"))
-    assert judged and (on_gpu.regime == on_cpu.regime).all()
+    assert on_card and (on_gpu.regime == on_cpu.regime).all()
     settled = on_cpu.period > 0
     xr.testing.assert_allclose(on_gpu.where(settled), on_cpu.where(settled), atol=1e-6)
-
-
-def test_a_card_that_gets_the_cycles_wrong_stops_the_run(monkeypatch):
-    def in_the_turn_only(sound, moving, fixed, numbers):
-        found = sound(moving, fixed, numbers)
-        return found if moving else {"float64": found["float64"] * 1.01}
-
-    faulty(monkeypatch, in_the_turn_only)
-    with pytest.raises(jd.InputError, match="disagree on .* in the test of their cycles"):
-        sweep("logistic", {"r": np.linspace(2.5, 3.4, 10)}, **RUN)

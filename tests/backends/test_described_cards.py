@@ -34,8 +34,7 @@ from jaxdyn.measures.measure import Leg
 from jaxdyn.measures.stepping.on_card import Plan, attempt_on_card
 from jaxdyn.options import MEASURES, Options
 from jaxdyn.system import System
-from jaxdyn.verdicts.closeness import Scales
-from jaxdyn.verdicts.cycles.attraction import turn_on_card
+from jaxdyn.verdicts.cycles.turns import go_round
 
 pytestmark = [
     pytest.mark.cards,
@@ -176,16 +175,15 @@ def test_only_switches_rejection_sampling_and_the_stroboscope_loop_for_an_unknow
 
 @BOTH
 @pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_a_turn_round_a_cycle_and_its_algebra_compile(card, precision):
+def test_the_monodromy_matrix_of_twenty_variables_compiles(card, precision):
     job = job_of("bodysnatchers-planets", lyapunov=False, precision=precision)
-    cells, runner = rounds.begin(job, range(1)).cells, Runner(jax.devices()[0], precision)
-    scales, period = Scales(*[cells.state] * 4), np.ones(1, int)
-    with np.errstate(all="ignore"):
-        program = asked_for(
-            lambda card: turn_on_card(job.experiment, runner, card, cells, scales, period, 0),
-            width=2**14 + 1,
-        )
-    with jax.enable_x64(True):
+    cells, period = rounds.begin(job, range(1)).cells, np.ones(1, int)
+    runner = Runner(jax.devices()[0], precision, insists=True)
+    program = asked_for(
+        lambda card: go_round(job.experiment, replace(runner, card=card), cells, period, 0),
+        width=2**14 + 1,
+    )
+    with jax.enable_x64(precision == "float64"):
         found = compile_for(card, *program, GRAPHS)
     assert_fit_for_a_gpu(found)
     assert not found.loops_outside_graphs

@@ -1,18 +1,16 @@
 """The quick proof that a cycle attracts, which serves when no exponent is wanted."""
 
-import jax
 import numpy as np
 import pytest
 from helpers import sweep
 
 import jaxdyn as jd
 from jaxdyn.measures.linear.monodromy import Monodromy
-from jaxdyn.measures.linear.powers import Powers
 from jaxdyn.regimes import Regime
 
 
 def hidden_multipliers(size, radius):
-    """Matrices whose largest multiplier is `radius`: with cells first, and as a `Monodromy`."""
+    """Matrices whose largest multiplier is `radius`, as a `Monodromy`."""
     random, cells = np.random.default_rng(size), len(radius)
     # A triangular matrix has its multipliers on show. A rotation and new units hide them.
     diagonal = random.uniform(-1, 1, (cells, size))
@@ -22,12 +20,7 @@ def hidden_multipliers(size, radius):
     unit = 10 ** random.uniform(-6, 6, (cells, size, 1))
     matrix = turn @ (diagonal[..., None] * np.eye(size) + shear) @ turn.mT * unit / unit.mT
     scale = abs(matrix).max((1, 2))
-    return matrix, Monodromy(np.moveaxis(matrix, 0, -1) / scale, np.log(scale))
-
-
-def on_a_card(monodromy, neutral=1e-9):
-    with jax.enable_x64(True):
-        return jax.device_get(jax.jit(Powers.of, static_argnums=1)(monodromy, neutral))
+    return Monodromy(np.moveaxis(matrix, 0, -1) / scale, np.log(scale))
 
 
 def near_one(cells, closest):
@@ -36,34 +29,19 @@ def near_one(cells, closest):
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 30])
-@pytest.mark.parametrize("where", ["host", "card"])
-def test_the_bound_lies_between_the_largest_multiplier_and_one(size, where):
-    radius = near_one(40 if (where, size) == ("card", 30) else 300, closest=-5)
-    _, monodromy = hidden_multipliers(size, radius)
-    bound = monodromy.log_bound() if where == "host" else on_a_card(monodromy).log_bound
+def test_the_bound_lies_between_the_largest_multiplier_and_one(size):
+    radius = near_one(300, closest=-5)
+    monodromy = hidden_multipliers(size, radius)
+    bound = monodromy.log_bound()
     found = ~np.isnan(bound)
     assert (np.log(radius[found]) <= bound[found] + 1e-9).all() and (bound[found] < 0).all()
     assert found[radius < 0.9].all()
-
-
-@pytest.mark.parametrize("size", [1, 2, 7])
-def test_squaring_gives_the_inverse_and_shows_what_never_repels(size):
-    radius = near_one(300, closest=-8)
-    matrix, monodromy = hidden_multipliers(size, radius)
-    bound, inverse, never_repels = on_a_card(monodromy)
-    assert (never_repels == (radius < 1)).all()
-    found = ~np.isnan(bound)
-    equations, inverse = np.eye(size) - matrix[found], np.moveaxis(inverse, -1, 0)[found]
-    residual = abs(equations @ inverse - np.eye(size))
-    assert found.sum() > 30 and (residual <= 1e-9 * (abs(equations) @ abs(inverse))).all()
 
 
 def test_a_product_that_is_not_finite_has_no_bound():
     monodromy = Monodromy(np.ones((2, 2, 2)), np.array([np.inf, np.nan]))
     with np.errstate(all="ignore"):
         assert np.isnan(monodromy.log_bound()).all()
-    found = on_a_card(monodromy)
-    assert np.isnan(found.log_bound).all() and not found.never_repels.any()
 
 
 def test_without_exponents_a_fixed_point_is_still_told_stable_or_not():

@@ -70,7 +70,6 @@ class OnBundles:
     function: Function
     moving: Contents
     fixed: Contents
-    result: Contents
     plain: bool
 
     def rows(self, numbers: np.ndarray) -> np.ndarray:
@@ -79,7 +78,7 @@ class OnBundles:
 
     def __call__(self, moving: Bundle, fixed: Bundle, numbers: Array) -> Bundle:
         cells = self.moving.opened(moving), self.fixed.opened(fixed)
-        return self.result.closed(self.function(*cells, numbers, self.plain))
+        return self.moving.closed(self.function(*cells, numbers, self.plain))
 
 
 @dataclass(frozen=True)

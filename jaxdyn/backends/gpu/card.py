@@ -42,8 +42,6 @@ class Work(NamedTuple):
     precision: str  # in which the cells travel
     tuning: Tuning
     is_a_leg: bool = False  # of a run, whose launches may be many
-    scratch: int = 0  # numbers of a cell that exist only inside a launch
-    reads_moving: bool = True  # if not, there is one launch, and `moving` only gives the shapes
 
 
 class Trial(NamedTuple):
@@ -83,7 +81,7 @@ class Card:
     def run(self, work: Work, moving: Tree, fixed: Any, check: Check | None = None) -> Tree:
         """`moving` after the launches. Every program must first pass the `check`."""
         fits = min(_BATCH_NUMBERS, self._free_bytes / (8 * _WORKING_COPIES))
-        numbers = trees.numbers_in(moving) + work.scratch
+        numbers = trees.numbers_in(moving)
 
         def width(cells: int, halvings: int) -> int:
             widest = max(power_of_two_within(fits / numbers) >> halvings, 1)
@@ -135,8 +133,7 @@ class Card:
         # Given an even width, XLA has each thread take up to four cells. That spills registers,
         # and takes four times as long to compile.
         padded = tuple(
-            Contents.of(part, work.precision).padded(part, setup.width | 1)
-            for part in _sent(work, batch)
+            Contents.of(part, work.precision).padded(part, setup.width | 1) for part in batch
         )
         with self.context(work.precision):
             moving = self._launched(launches, self.upload(padded), Types.of(padded), setup.graphs)
@@ -183,16 +180,9 @@ class Card:
         return free_bytes(self.device)
 
 
-def _sent(work: Work, batch: tuple[Any, Any]) -> tuple[Any, Any]:
-    """The parts of a batch that go up to the card."""
-    return batch if work.reads_moving else ((), batch[1])
-
-
 def _launch_of(function: Function, work: Work, batch: tuple[Any, Any], setup: Setup) -> Launch:
-    moving, fixed, result = (
-        Contents.of(x, work.precision) for x in (*_sent(work, batch), batch[0])
-    )
-    once = OnBundles(function, moving, fixed, result, setup.plain)
+    moving, fixed = (Contents.of(x, work.precision) for x in batch)
+    once = OnBundles(function, moving, fixed, setup.plain)
     times = rounds_a_launch(setup.width, work.operations) if work.is_a_leg else 1
     return once if times == 1 else InARow(once, times)
 

@@ -32,7 +32,9 @@ def check_round(plan: Plan, runner: Runner, cells: Cells, trial: Trial) -> None:
         return
     experiment = plan.experiment
     part = next(parts[0] for function, parts in plan.rounds.items() if function == trial.function)
-    sample = trees.take(cells, sample_for(trial, len(cells.position)))
+    count = len(cells.position)
+    chosen = np.linspace(0, count - 1, min(SAMPLE, count, trial.width)).astype(int)
+    sample = trees.take(cells, chosen)
     sample = sample._replace(params=later(sample.params, part.start - plan.leg.start))
     brief = part._replace(end=min(part.end, part.start + FEW_STEPS))
     for leg in dict.fromkeys([brief, part]):
@@ -41,22 +43,13 @@ def check_round(plan: Plan, runner: Runner, cells: Cells, trial: Trial) -> None:
         ((_, numbers),) = replace(plan, leg=leg).work.launches
         found = trial.run(numbers, plan.before(sample), sample.params)
         differing = _differ(experiment, found, reference, twin)
-        require_agreement(experiment, differing, f"after {leg.steps} steps")
-
-
-def sample_for(trial: Trial, cells: int) -> PerCell:
-    """The indices of the cells to try."""
-    return np.linspace(0, cells - 1, min(SAMPLE, cells, trial.width)).astype(int)
-
-
-def require_agreement(experiment: Experiment, differing: Mask, where: str) -> None:
-    if differing.mean() > MOST_DIFFERING:
-        raise InputError(
-            f"the GPU and the CPU disagree on {differing.sum()} of {len(differing)} sampled cells "
-            f"of {experiment.system.model.name}, {where}, by more than rounding explains. "
-            f"Use device cpu, and please report this with the output of "
-            f"`jaxdyn doctor --device gpu`"
-        )
+        if differing.mean() > MOST_DIFFERING:
+            raise InputError(
+                f"the GPU and the CPU disagree on {differing.sum()} of {len(differing)} sampled "
+                f"cells of {experiment.system.model.name}, after {leg.steps} steps, by more than "
+                f"rounding explains. Use device cpu, and please report this with the output of "
+                f"`jaxdyn doctor --device gpu`"
+            )
 
 
 def _nudged(experiment: Experiment, cells: Cells) -> Cells:

@@ -23,7 +23,6 @@ class Candidate(NamedTuple):
     period: PerCell
     gap: PerCell  # F^p(x) - x, flattened
     monodromy: Monodromy | None  # M, the Jacobian of F^p at x
-    known: "Linearisation | None" = None  # if a GPU has worked it out, and kept M
 
 
 class Linearisation(NamedTuple):
@@ -51,9 +50,7 @@ def converged(
     rounding: of the forgiving scale if it is neutral, and of the step's own terms if it repels.
     """
     closeness, gap = Closeness.of(experiment), candidate.gap
-    if candidate.known is not None:
-        found = candidate.known
-    elif candidate.monodromy is not None:
+    if candidate.monodromy is not None:
         found = linearised(experiment, candidate, candidate.monodromy)
     else:
         found = _from_the_largest_exponent(experiment, candidate, at_end)

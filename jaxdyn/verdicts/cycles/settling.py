@@ -8,14 +8,12 @@ import numpy as np
 
 from jaxdyn.arrays import Mask, PerCell
 from jaxdyn.backends import trees
-from jaxdyn.backends.gpu.card import Card
 from jaxdyn.backends.runner import Runner
 from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS
 from jaxdyn.measures.measure import Cells, Cycle
 from jaxdyn.system.clock import later, period_steps, step_time
 from jaxdyn.verdicts.closeness import Closeness, Scales, scales_of
-from jaxdyn.verdicts.cycles.attraction import card_for_turns, turn_on_card
 from jaxdyn.verdicts.cycles.convergence import (
     Candidate,
     converged,
@@ -49,31 +47,21 @@ def settled_cells(
     system = experiment.system
     may_cycle = not system.is_noisy and (at_end or not system.is_open_ended)
 
-    def tested(
-        which: PerCell, scales: Scales, period: PerCell, distance: float, card: Card | None = None
-    ) -> tuple[Settled, Mask]:
-        """Those that have settled, and those that the card has left to the host."""
+    def tested(which: PerCell, scales: Scales, period: PerCell, distance: float) -> Settled:
         some, period = trees.subset(cells, which), period.astype(np.int64)
-        known, unjudged = None, np.zeros(len(which), bool)
-        if card:
-            turn, known = turn_on_card(experiment, runner, card, some, scales, period, step)
-            unjudged = np.isnan(known.log_multiplier)
-        else:
-            turn = go_round(experiment, runner, some, period, step)
-        gap = turn.gap(experiment, some)
-        candidate = Candidate(some, scales, period, gap, turn.monodromy, known)
+        turn = go_round(experiment, runner, some, period, step)
+        candidate = Candidate(some, scales, period, turn.gap(experiment, some), turn.monodromy)
         accepted, finished = _on_cycle(experiment, candidate, turn, step, distance)
-        accepted &= ~unjudged
         if may_cycle and system.is_open_ended and accepted.any():
             hopeful = trees.take((some, scales, period), accepted)
             accepted[accepted] = keeps_returning(experiment, runner, *hopeful)
-        return trees.subset(Settled(which, finished, period), accepted), unjudged
+        return trees.subset(Settled(which, finished, period), accepted)
 
     extinction = experiment.extinction
     gone = np.broadcast_to(extinction.has_ended(extinction.totals_of(cells)), len(cells.position))
     if gone.any():
         nothing = Scales(*[trees.take(cells.state, gone)] * len(Scales._fields))
-        yield tested(np.flatnonzero(gone), nothing, period=np.ones(gone.sum()), distance=0)[0]
+        yield tested(np.flatnonzero(gone), nothing, period=np.ones(gone.sum()), distance=0)
     if gone.all() or not may_cycle or not (at_end or _is_time_to_look(experiment, step)):
         return
 
@@ -96,15 +84,8 @@ def settled_cells(
     for lag, worth_trying, distance in attempts:
         bracket = np.searchsorted(_PERIOD_BRACKETS, lag // forcing) * (unsettled & worth_trying)
         for each in np.unique(bracket[bracket > 0]):
-            waiting = np.flatnonzero(bracket == each)
-            if card := card_for_turns(experiment, runner, lag[waiting]):
-                these = living[waiting], trees.take(scales, waiting), lag[waiting]
-                found, unjudged = tested(*these, distance, card)
-                unsettled[np.searchsorted(living, found.which)] = False
-                waiting = waiting[unjudged]
-                yield found
-            for group in _in_groups(waiting, system.size):
-                found, _ = tested(living[group], trees.take(scales, group), lag[group], distance)
+            for group in _in_groups(np.flatnonzero(bracket == each), system.size):
+                found = tested(living[group], trees.take(scales, group), lag[group], distance)
                 unsettled[np.searchsorted(living, found.which)] = False
                 yield found
 
