@@ -21,9 +21,9 @@ test-slow: $(VENV)/.dev
 
 # What depends on JAX's version: all that reads its programs or leans on its compiler.
 test-jax: $(VENV)/.dev
-	$(PYTEST) -m "not slow and not cards" tests/backends tests/measures tests/system \
+	$(PYTEST) -m "not slow and not cards" tests/backends tests/measures tests/dynamics tests/tracing \
 		tests/checks/test_indexing.py tests/explorer/test_whole_numbers.py
-	$(PYTEST) -m slow tests/system/test_switches.py tests/system/test_next_jax.py
+	$(PYTEST) -m slow tests/dynamics/test_switches.py tests/tracing/test_next_jax.py
 	$(PYTEST) tests/rewriting tests/corpus tests/storage/test_versions.py
 
 # Every kernel, compiled for a T4 and an A100. It needs Linux, and no card.

@@ -24,12 +24,12 @@ Params = Mapping[str, Array]
 
 
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where`, for trees of one cell's arrays."""
+    """Return `jnp.where`, for trees of one cell's arrays."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def when(condition: Any, change: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """An `if` that also works inside a GPU's program, where `condition` is traced."""
+    """Return `change()` if `condition` holds, else `otherwise`. The condition may be traced."""
     if not isinstance(condition, jax.Array):
         return change() if condition else otherwise
     return jax.tree.map(
@@ -38,10 +38,10 @@ def when(condition: Any, change: Callable[[], Tree], otherwise: Tree) -> Tree:
 
 
 def numpy_for(tree: object) -> Any:
-    """NumPy for arrays on the host, and `jax.numpy` for those inside a GPU's program."""
+    """Return NumPy for arrays on the host, and `jax.numpy` for those that are being traced."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
 
 
 def over_cells(function: Callable[..., Any]) -> Callable[..., Any]:
-    """From a function of one cell, the same for many."""
+    """Return a function of one cell as a function of many, on the last axis."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)

@@ -32,19 +32,19 @@ class Stopped(Exception):
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """JAX raises several types for it, depending on which allocation failed."""
+    """Return whether an error means that memory ran out. JAX raises several types for that."""
     signs = ("resource_exhausted", "out of memory", "out_of_memory")
     return isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in signs)
 
 
 def callers_level() -> int:
-    """The `stacklevel` at which a warning points at the user's line, and not into jaxdyn."""
+    """Return the `stacklevel` at which a warning points at the user's line, and not into jaxdyn."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
     return 1 + len(list(takewhile(lambda name: name.startswith("jaxdyn."), modules)))
 
 
 def unknown(kind: str, name: object, known: Iterable[str], owner: str = "") -> InputError:
-    """The error for a name that is not among `known`, with the nearest one as a suggestion."""
+    """Return the error for a name that is not among `known`, suggesting the nearest one."""
     known = list(known)
     by_lower_case = {option.lower(): option for option in known}
     options = ", ".join(known) or "none"
@@ -56,7 +56,7 @@ def unknown(kind: str, name: object, known: Iterable[str], owner: str = "") -> I
 
 
 def match_name(name: object, known: Iterable[str], owner: str, kind: str = "name") -> str:
-    """The one of `known` that `name` means; α and alpha stand for each other."""
+    """Return the one of `known` that `name` means; α and alpha stand for each other."""
     known = list(known)
     if name in known:
         return str(name)
@@ -77,7 +77,7 @@ def spelt_out(name: str) -> str:
 
 
 def whole_number(name: str, value: Any, least: int = 0, most: int = 10**15) -> int:
-    """`value` as an int; 1e6 counts as whole."""
+    """Return `value` as an int; 1e6 counts as whole."""
     if not (_is_finite(value) and value == int(value) and least <= value <= most):
         raise InputError(f"{name} must be a whole number from {least} to {most:g}; got {value!r}")
     return int(value)

@@ -1,16 +1,31 @@
 """Keep small jobs, such as evaluating starts, off the GPU: its first array claims its memory."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
 
+from jaxdyn.arrays import over_cells
+
 
 def cpu_is_allowed() -> bool:
-    """JAX_PLATFORMS=cuda leaves JAX without a CPU."""
+    """Return whether JAX may use a CPU. JAX_PLATFORMS=cuda leaves it without one."""
     allowed = jax.config.values.get("jax_platforms")
     return not allowed or "cpu" in allowed.split(",")
 
 
 def on_host() -> AbstractContextManager[None]:
-    """Compute on the CPU, or on the default device if JAX has no CPU."""
+    """Return a context that computes on the CPU, or on the default device if JAX has no CPU."""
     return jax.default_device("cpu" if cpu_is_allowed() else None)
+
+
+def for_each_cell(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function of one cell as one of many, compiled for the host in float64."""
+    compiled = jax.jit(over_cells(function))
+
+    def in_numpy(*arguments: Any) -> Any:
+        with on_host(), jax.enable_x64(True):
+            return jax.device_get(compiled(*arguments))
+
+    return in_numpy

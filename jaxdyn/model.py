@@ -72,12 +72,15 @@ class Model:
     def is_flow(self) -> bool:
         return self.dt is not None
 
+    @property
+    def kind(self) -> str:
+        return "flow" if self.is_flow else "map"
+
     def __call__(self, s: Values, p: Values, *more: Any, **named: Any) -> Any:
         return self.function(s, p, *more, **named)
 
     def __repr__(self) -> str:
-        kind = "flow" if self.is_flow else "map"
-        return f"<{kind} {self.name} of {', '.join(self.state)}; {', '.join(self.params)}>"
+        return f"<{self.kind} {self.name} of {', '.join(self.state)}; {', '.join(self.params)}>"
 
 
 def discrete(
@@ -177,7 +180,7 @@ def continuous(
 
 
 def further_arguments(function: Rule) -> set[str]:
-    """Those of `t` and `key` that it takes after `s` and `p`, with no default."""
+    """Return those of `t` and `key` that a function takes after `s` and `p`, with no default."""
     try:
         further = list(inspect.signature(function).parameters.values())[2:]
     except (TypeError, ValueError):
@@ -186,7 +189,7 @@ def further_arguments(function: Rule) -> set[str]:
 
 
 def with_stepping(model: Model, dt: float | None, method: str | None) -> Model:
-    """`model` with one run's choice of step size and method."""
+    """Return `model` with one run's choice of step size and method."""
     if model.is_flow:
         return _as_flow(model, model.dt if dt is None else dt, method or model.method)
     if dt is not None or method is not None:
@@ -195,7 +198,7 @@ def with_stepping(model: Model, dt: float | None, method: str | None) -> Model:
 
 
 def with_threshold(model: Model, extinct_below: float | None) -> Model:
-    """`model` with one run's choice of extinction threshold."""
+    """Return `model` with one run's choice of extinction threshold."""
     if extinct_below is None:
         return model
     if not model.populations:
@@ -230,7 +233,7 @@ def _ratio_derivative(values: Any, tangents: Any) -> tuple[jax.Array, jax.Array]
 
 
 def finite_array(what: str, value: Any) -> np.ndarray:
-    """`value` as float64, refusing text, complex numbers, NaN and infinity."""
+    """Return `value` as float64, refusing text, complex numbers, NaN and infinity."""
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO":

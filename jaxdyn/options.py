@@ -29,6 +29,8 @@ class Default(float):
 
 
 class Option(NamedTuple):
+    """How one option is described, typed, checked and stored."""
+
     help: str
     # On the command line: a number, a word, a repeatable word, --on or --no-on; None for no flag.
     typed_as: Literal["number", "word", "words", "switch"] | None
@@ -57,7 +59,7 @@ def _positive_if_given(name: str, value: Any) -> float | None:
 
 
 def _measures(name: str, value: Any) -> tuple[str, ...]:
-    """In a fixed order, so that the order given does not make another sweep of it."""
+    """Return the chosen measures in a fixed order, so that the order given changes no sweep."""
     chosen = [_one_of(MEASURES)("measure", each) for each in _names(name, value)]
     return tuple(each for each in MEASURES if each in chosen)
 
@@ -70,7 +72,7 @@ def _names(name: str, value: Any) -> tuple[str, ...]:
 
 
 def _headings(name: str, value: Any) -> tuple[str, ...]:
-    """A heading may have spaces in it, so only commas part them."""
+    """Return a table's headings. One may have spaces in it, so only commas part them."""
     given = value.split(",") if isinstance(value, str) else _names(name, value)
     return tuple(heading for each in given if (heading := str(each).strip()))
 
@@ -85,7 +87,7 @@ def _option(default: Any, *description: Any, **more: Any) -> Any:
 
 @dataclass(frozen=True)
 class Options:
-    """Checked on creation."""
+    """The options of a run, checked on creation."""
 
     transient: int = _option(100_000, "Steps to discard.", "number", "N", whole_number, stored=True)
     steps: int = _option(
@@ -256,22 +258,22 @@ class Options:
 
     @property
     def local_device(self) -> str:
-        """For the work that is done here even when the sweep runs on a cluster."""
+        """The device for the work that is done here even when the sweep runs on a cluster."""
         return self.device if self.cluster is None else "cpu"
 
     def exponent_count(self, state_size: int) -> int:
-        """How many Lyapunov exponents to compute."""
+        """Return how many Lyapunov exponents to compute."""
         if type(self.spectrum).__name__ == "bool":  # Python's or NumPy's
             return state_size if self.spectrum else int(self.lyapunov)
         return whole_number("spectrum, the number of exponents,", self.spectrum, 1, state_size)
 
-    def attributes(self, state_size: int, is_noisy: bool) -> dict[str, Any]:
-        """What a result records. An option that is not in use is left out."""
+    def attributes(self, state_size: int, has_seed: bool) -> dict[str, Any]:
+        """Return what a result records. An option that is not in use is left out."""
         found = {name: getattr(self, name) for name, option in OPTIONS.items() if option.stored}
         found = {
             name: " ".join(value) if isinstance(value, tuple) else value
             for name, value in found.items()
-            if value not in (None, ()) and (name != "seed" or is_noisy)
+            if value not in (None, ()) and (name != "seed" or has_seed)
         }
         found["tolerance"] = float(self.tolerance)
         if not isinstance(self.tolerance, Default):
@@ -298,7 +300,7 @@ def defaults(analysis: str) -> dict[str, Any]:
 
 
 def recorded(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that a result's attributes record: the reverse of `Options.attributes`."""
+    """Return the options that a result's attributes record: the reverse of `Options.attributes`."""
     found = {name: attrs[name] for name in OPTIONS if name in attrs and OPTIONS[name].stored}
     found |= {name: bool(found[name]) for name in found if OPTIONS[name].typed_as == "switch"}
     if found.get("tolerance") == Options.tolerance and "tolerance_given" not in attrs:

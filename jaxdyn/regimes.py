@@ -21,7 +21,7 @@ REGIME_NAMES = tuple(regime.name.lower() for regime in Regime)
 
 
 def flags(meanings: tuple[str, ...]) -> dict[str, Any]:
-    """The CF attributes of an integer variable whose codes count through `meanings`."""
+    """Return the CF attributes of an integer variable whose codes count through `meanings`."""
     import numpy as np  # here, so that the command line starts without it
 
     codes = np.arange(len(meanings), dtype=np.int8)

@@ -22,7 +22,7 @@ class Tuning:
     setbacks: dict[str, str] = field(default_factory=dict)  # the warning for each thing given up
 
     def attempt(self, tuned: Callable[[], Result], plain: Callable[[], Result]) -> Result:
-        """What `tuned` returns; or what `plain` does, once anything tuned has failed."""
+        """Return what `tuned` returns; or what `plain` does, once anything tuned has failed."""
         if not self.is_on:
             return plain()
         result, failure = with_fallback(tuned, plain)
@@ -50,7 +50,7 @@ class Tuning:
 def with_fallback(
     first: Callable[[], Result], second: Callable[[], Result]
 ) -> tuple[Result, str | None]:
-    """What `first` returns; or what `second` does, and why `first` failed.
+    """Return what `first` returns; or what `second` does, and why `first` failed.
 
     If both fail, the fault is in what they share, and the error of `second` is raised.
     """

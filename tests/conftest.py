@@ -22,10 +22,10 @@ def shared_compilation_cache(pytestconfig, tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def no_rehearsals(request, monkeypatch):
+def no_precompiling(request, monkeypatch):
     """Compiling ahead only pays with a core to spare, and most tests need few of its programs."""
-    if not request.node.get_closest_marker("rehearsed"):
-        monkeypatch.setattr("jaxdyn.scheduling.workers.rehearsals", lambda *_: [])
+    if not request.node.get_closest_marker("precompiles"):
+        monkeypatch.setattr("jaxdyn.scheduling.workers.precompilations", lambda *_: [])
 
 
 @pytest.fixture(autouse=True)

@@ -83,18 +83,20 @@ def sirs(**more):
 
 class Tally(NamedTuple):
     steps: np.ndarray
-    unfolded: np.ndarray
-    folded: np.ndarray
-    empty_folds: np.ndarray
-    longest: np.ndarray  # between folds
+    pending: np.ndarray
+    renormalised: np.ndarray
+    needless: np.ndarray
+    longest: np.ndarray  # between renormalisations
 
 
 @dataclass(frozen=True)
 class Counting(Loop):
     def update(self, tally, size):
-        return tally._replace(steps=tally.steps + size, unfolded=tally.unfolded + 1)
+        return tally._replace(steps=tally.steps + size, pending=tally.pending + 1)
 
-    def fold(self, tally):
-        empty = tally.empty_folds + jnp.where(tally.unfolded == 0, 1.0, 0.0)
-        longest = jnp.maximum(tally.longest, tally.unfolded)
-        return Tally(tally.steps, 0 * tally.unfolded, tally.folded + tally.unfolded, empty, longest)
+    def renormalise(self, tally):
+        empty = tally.needless + jnp.where(tally.pending == 0, 1.0, 0.0)
+        longest = jnp.maximum(tally.longest, tally.pending)
+        return Tally(
+            tally.steps, 0 * tally.pending, tally.renormalised + tally.pending, empty, longest
+        )

@@ -16,19 +16,19 @@ from unittest import mock
 import jax
 import numpy as np
 
-from jaxdyn.analysis.common import grid_for_run
+from jaxdyn.analysis.common import grid_for
 from jaxdyn.backends import cpu, trees
 from jaxdyn.backends.compiler import Types
 from jaxdyn.backends.gpu.bundles import InARow
 from jaxdyn.backends.gpu.card import Card, Check, Function, Work
 from jaxdyn.backends.runner import Runner
 from jaxdyn.cli.rates import Workload
-from jaxdyn.engine import rounds
+from jaxdyn.engine import legs
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.tiles import Tiling
 from jaxdyn.measures.measure import Leg
-from jaxdyn.measures.stepping.on_card import attempt_on_card, plan_for
 from jaxdyn.options import Options
+from jaxdyn.stepping.on_card import attempt_on_card, plan_for
 
 CELLS = 10**6
 
@@ -127,13 +127,13 @@ def job_for(workload: Workload, distinct: int, precision: str) -> Job:
     copies = round((CELLS / distinct) ** (1 / len(axes)))
     axes = {name: np.repeat(values, copies) for name, values in axes.items()}
     options = Options(**workload.options, precision=precision)
-    return Job.of(grid_for_run(workload.model, axes, None, options), options)
+    return Job.of(grid_for(workload.model, axes, None, options), options)
 
 
 def full_leg(workload: Workload, precision: str) -> tuple[float, float]:
     """The host's seconds, and the bytes moved, per cell-step of a whole tile's longest leg."""
     job, card = job_for(workload, 1, precision), StandIn(jax.devices("cpu")[0])
-    cells = rounds.begin(job, Tiling.of(job, "gpu", workers=1).cells(0)).cells
+    cells = legs.begin(job, Tiling.of(job, "gpu", workers=1).cells(0)).cells
     leg = Leg(2**18, job.experiment.leg_end(2**18), watchful=False)
     started = clocks()
     attempt_on_card(plan_for(job.experiment, leg), card, cells)
@@ -145,7 +145,7 @@ def accounts(workload: Workload, distinct: int, device: str, precision: str) -> 
     job = job_for(workload, distinct, precision)
     host = jax.devices("cpu")[0]
     card, tiling = StandIn(host), Tiling.of(job, "gpu", workers=1)
-    runner = Runner(host, precision, card=card, insists=device == "gpu")
+    runner = Runner(host, precision, card=card, force_gpu=device == "gpu")
     executed, on_card, trips = 0, 0, []
 
     def on_the_clock(function: Callable[..., Any], *arguments: Any) -> tuple[Any, np.ndarray]:
@@ -160,10 +160,10 @@ def accounts(workload: Workload, distinct: int, device: str, precision: str) -> 
     host_seconds = 0.0
     with (
         mock.patch("jaxdyn.backends.runner.cpu_program", card.off_the_clock(cpu.cpu_program)),
-        mock.patch("jaxdyn.measures.stepping.attempt_on_card", trip),
+        mock.patch("jaxdyn.stepping.attempt_on_card", trip),
     ):
         for tile in map(tiling.cells, range(len(tiling))):
-            done, (_, seconds) = on_the_clock(rounds.work, job, runner, tile, None, math.inf)
+            done, (_, seconds) = on_the_clock(legs.work, job, runner, tile, None, math.inf)
             executed, on_card = executed + done.executed.steps, on_card + done.executed.on_gpu
             host_seconds += seconds
     return Accounts(card, executed, on_card, sum(trips), host_seconds)

@@ -6,27 +6,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import (
-    grid_for_run,
-    require_a_steady_rule,
-    state_variables,
-    wrapped_angles,
-)
+from jaxdyn.analysis.common import grid_for, require_a_steady_rule, state_variables, wrapped_angles
 from jaxdyn.analysis.sweep import sweep_of
 from jaxdyn.arrays import ByName
 from jaxdyn.attractors.ends import Ends
 from jaxdyn.attractors.grouping import grouped
 from jaxdyn.backends.runner import Runner
+from jaxdyn.dynamics.clock import CLOCK
 from jaxdyn.engine.grid import Named
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.rounds import Executed, results_of
+from jaxdyn.engine.legs import Executed, results_of
 from jaxdyn.errors import InputError
 from jaxdyn.models.catalogue import ModelLike
 from jaxdyn.options import Options, takes_options
 from jaxdyn.regimes import Regime
 from jaxdyn.storage.memory import in_tile_order, tally
 from jaxdyn.storage.provenance import refuse_clashes
-from jaxdyn.system.clock import CLOCK
 
 _BATCH = 2**18  # numbers of the state, in the cells that are run again together
 
@@ -45,7 +40,7 @@ def basins(model: ModelLike, vary: Named = None, *, at: Named = None, **options:
         at: Parameters and starts to hold at other than their defaults.
     """
     chosen = Options.of("basins", options)
-    grid = grid_for_run(model, vary, at, chosen)
+    grid = grid_for(model, vary, at, chosen)
     system = grid.system
     require_a_steady_rule(system, "basins")
     if not grid.varied or not set(grid.varied) <= set(system.names):
@@ -86,7 +81,7 @@ def _decide(job: Job, results: ByName, device: str) -> ByName:
 
     Returns the parameters that go with every cell's last state.
     """
-    params = job.at_the_end(job.grid.cells(np.arange(job.grid.size))[1], results.__getitem__)
+    params = job.final_params(job.grid.cells(np.arange(job.grid.size))[1], results.__getitem__)
     total = job.options.total_steps
     longer = replace(job, options=replace(job.options, transient=total, steps=2 * total))
     undecided = np.flatnonzero(results["regime"] == Regime.UNDECIDED)
@@ -97,6 +92,6 @@ def _decide(job: Job, results: ByName, device: str) -> ByName:
         again = results_of(longer, runner, starts, given)
         for name, values in again.items():
             results[name][..., cells] = values
-        if job.system.is_forced:
-            params[CLOCK][cells] = longer.at_the_end(given, again.__getitem__)[CLOCK]
+        if job.system.traits.is_forced:
+            params[CLOCK][cells] = longer.final_params(given, again.__getitem__)[CLOCK]
     return params

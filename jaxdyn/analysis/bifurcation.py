@@ -7,25 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import final_states, grid_for_run, state_variables, wrapped_angles
+from jaxdyn.analysis.common import grid_for, state_variables, wrapped_angles
 from jaxdyn.analysis.sweep import sweep_of
 from jaxdyn.arrays import ByName, States
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
 from jaxdyn.checks.indexing import index_warning
 from jaxdyn.checks.warnings import as_attributes, give_warnings
+from jaxdyn.dynamics.clock import CLOCK, later
 from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.recording import after_steps, record, trajectory
-from jaxdyn.engine.sampling import sampled, to_next_period
+from jaxdyn.engine.recording import after_steps, record, sampled, to_next_period, trajectory
 from jaxdyn.errors import InputError, unknown, whole_number
 from jaxdyn.model import Model
 from jaxdyn.models.catalogue import ModelLike
 from jaxdyn.options import Options, takes_options
 from jaxdyn.regimes import Regime
-from jaxdyn.storage.memory import require_memory
+from jaxdyn.storage.memory import in_tile_order, require_memory
 from jaxdyn.storage.provenance import attributes, refuse_clashes
-from jaxdyn.system.clock import later
 
 
 @takes_options
@@ -53,7 +52,7 @@ def bifurcation(
             that direction, which shows hysteresis.
     """
     chosen = Options.of("bifurcation", options)
-    grid = grid_for_run(model, vary, at, chosen)
+    grid = grid_for(model, vary, at, chosen)
     system, count = grid.system, whole_number("samples", samples, 1)
     if grid.points or len(grid.axes) != 1 or not grid.axes.keys() <= system.model.params.keys():
         raise InputError(
@@ -61,7 +60,7 @@ def bifurcation(
         )
     if carry not in (None, "up", "down"):
         raise unknown("carry", carry, ("up", "down"))
-    if carry and system.is_open_ended:
+    if carry and not system.traits.is_recurrent:
         raise InputError(
             f"`carry` follows one attractor, and {system.model.name} has none, with its noise or "
             f"its unrepeated `t`; leave `carry` out"
@@ -73,25 +72,24 @@ def bifurcation(
     swept = grid
     if carry:
         held = {name: value for name, value in grid.held.items() if name not in system.names}
-        swept = grid_for_run(
-            _with_carried_starts(grid, carry, chosen.transient), vary, held, chosen
-        )
+        swept = grid_for(_with_carried_starts(grid, carry, chosen.transient), vary, held, chosen)
         swept = replace(swept, system=replace(swept.system, tuning=system.tuning))
     result = sweep_of(swept, chosen)
 
-    state = system.unflatten(final_states(system, result))
-    params = grid.cells(np.arange(grid.size))[1]
-    params = Job.of(grid, chosen).at_the_end(params, lambda name: result[name].values.ravel())
+    job, traits = Job.of(grid, chosen), system.traits
+    read = in_tile_order({name: result[name].values for name in job.variables()}).__getitem__
+    state = job.final_state(read)
+    params = job.final_params(grid.cells(np.arange(grid.size))[1], read)
     runner = Runner.on(chosen.local_device, grid.size)
     spacing = max(chosen.steps // count, 1)
-    if system.has_time and "index_warning" not in result.attrs:  # the samples go on from the end
-        further = max(chosen.steps, count) if system.model.is_flow else count - 1
+    if CLOCK in params and "index_warning" not in result.attrs:  # the samples go on from the end
+        further = max(chosen.steps, count) if traits.has_continuous_path else count - 1
         found = as_attributes(index_warning=index_warning(grid, chosen.total_steps + further))
         result.attrs |= found
         give_warnings(found)
-    if system.is_forced or system.model.is_flow and system.is_noisy:
+    if traits.is_forced or traits.has_continuous_path and not traits.is_deterministic:
         points = sampled(system, runner, state, params, count, spacing)
-    elif system.model.is_flow:
+    elif traits.has_continuous_path:
         resting = np.isin(result["regime"], [Regime.FIXED_POINT, Regime.EXTINCT, Regime.DIVERGED])
         points = _maxima(grid, runner, state, params, resting, chosen.steps, count)
     else:
@@ -103,7 +101,7 @@ def bifurcation(
 
 
 def _with_carried_starts(grid: Grid, carry: str, transient: int) -> Model:
-    """The model, with each start a look-up of where the previous value's transient ended."""
+    """Return the model, with each start a look-up of where the previous value's transient ended."""
     system, runner, ((name, values),) = grid.system, Runner.on("cpu", 1), grid.axes.items()
     order = np.argsort(values)
     starts, params = grid.cells(order)
@@ -116,7 +114,7 @@ def _with_carried_starts(grid: Grid, carry: str, transient: int) -> Model:
             table[:, i] = last + pull * (fresh[:, i] - last)
         here = trees.take(params, np.array([i]))
         state = after_steps(system, runner, system.unflatten(table[:, [i]]), here, transient)
-        if system.is_forced:  # the next value starts at t = 0
+        if system.traits.is_forced:  # the next value starts at t = 0
             state = to_next_period(system, runner, state, later(here, transient))[0]
 
     def look_up(column: np.ndarray) -> Any:
@@ -135,7 +133,7 @@ def _maxima(
     steps: int,
     count: int,
 ) -> np.ndarray:
-    """Each is the top of a parabola through three steps. A variable with none has its value."""
+    """Return each variable's local maxima, as tops of parabolas; or its value, if it has none."""
     system, moving = grid.system, np.flatnonzero(~resting)
     peaks = np.full((system.size, grid.size, count), np.nan)
     peaks[..., 0] = trees.stacked(state)

@@ -17,11 +17,12 @@ from jaxdyn.equilibria.finder import Finder
 from jaxdyn.equilibria.linearisation import KINDS, linearise
 from jaxdyn.equilibria.region import frame, searched, warn_of_none
 from jaxdyn.equilibria.saturation import saturated
-from jaxdyn.equilibria.search import Found, search
+from jaxdyn.equilibria.search import SearchResult, search
 from jaxdyn.equilibria.survey import Survey, default_starts
 from jaxdyn.equilibria.totals import undeclared_warning
 from jaxdyn.errors import whole_number
 from jaxdyn.models.catalogue import ModelLike
+from jaxdyn.options import Options
 from jaxdyn.storage.provenance import attributes, refuse_clashes
 
 _OWN_NAMES = ("point", "end", "eigenvalue", "eigenvalues", "stable", "kind", "biological", "bounds")
@@ -53,7 +54,7 @@ def fixed_points(
         device: "auto", "cpu" or "gpu".
         plain: Run plain JAX, with no rewriting: the same answers, more slowly.
     """
-    grid = grid_for(model, None, at, plain=plain)
+    grid = grid_for(model, None, at, Options(plain=plain))
     require_a_steady_rule(grid.system, "fixed points")
     finder = Finder(grid, bounds, period, device)
     points = points_of(finder, starts, device)
@@ -64,7 +65,7 @@ def fixed_points(
 
 
 def points_of(finder: Finder, starts: int | None, device: str) -> xr.Dataset:
-    """The result of `fixed_points`, with no warning if it is empty."""
+    """Return the result of `fixed_points`, with no warning if it is empty."""
     system = finder.system
     refuse_clashes(system.names, _OWN_NAMES)
     count = default_starts(finder) if starts is None else starts
@@ -100,8 +101,8 @@ def points_of(finder: Finder, starts: int | None, device: str) -> xr.Dataset:
     )
 
 
-def _all_roots(finder: Finder, survey: Survey, starts: int, device: str) -> Found:
-    box, (state, params) = finder.problem(np.arange(1)), finder.grid.cells(np.arange(1))
+def _all_roots(finder: Finder, survey: Survey, starts: int, device: str) -> SearchResult:
+    box, (state, params) = finder.box(np.arange(1)), finder.grid.cells(np.arange(1))
     guesses = [trees.stacked(state)[:, None], survey.guesses(np.arange(1))]
     # Scattered starts seldom find anything in many dimensions.
     if finder.system.size > 3 and finder.scales is None:
@@ -112,22 +113,25 @@ def _all_roots(finder: Finder, survey: Survey, starts: int, device: str) -> Foun
         return found
     # One point of a cycle gives the rest.
     index = np.union1d(found.isolated, np.flatnonzero(found.spread))
-    cycles, params = [found.roots.point[:, index]], trees.take(found.problem.params, index)
+    cycles, params = [found.roots.point[:, index]], trees.take(found.box.params, index)
     for _ in range(finder.period - 1):
         cycles.append(cycles[-1] + finder.evaluate(params, cycles[-1], 1).residual)
     return search(finder, box, 1, np.concatenate(cycles, axis=1)[..., None])
 
 
-def _continua(finder: Finder, survey: Survey, found: Found, starts: int) -> list[np.ndarray]:
-    """The points seen on each. With no bounds, those near the start, its orbit and other roots."""
+def _continua(finder: Finder, survey: Survey, found: SearchResult, starts: int) -> list[np.ndarray]:
+    """Return the points seen on each continuum.
 
-    def genuine(found: Found) -> np.ndarray:
+    With no bounds, only those near the start, its orbit and the other roots count.
+    """
+
+    def genuine(found: SearchResult) -> np.ndarray:
         spread = found.roots._replace(valid=found.spread)
-        return np.flatnonzero(found.spread & ~saturated(finder, found.problem, spread))
+        return np.flatnonzero(found.spread & ~saturated(finder, found.box, spread))
 
     if not (index := genuine(found)).size:
         return []
-    box = finder.problem(np.arange(1))
+    box = finder.box(np.arange(1))
     if finder.scales is not None:
         points = found.roots.point[:, index]
         distance = (abs(points - finder.scales.start) / box.width).max(0)
@@ -137,5 +141,5 @@ def _continua(finder: Finder, survey: Survey, found: Found, starts: int) -> list
         box = box._replace(low=low, high=high)
         found = search(finder, box, starts, near[..., None])
         index = genuine(found)
-    groups = connected(finder, found.problem, found.roots, index, box.high - box.low)
+    groups = connected(finder, found.box, found.roots, index, box.high - box.low)
     return [found.roots.point[:, group] for group in groups]

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import grid_for_run, state_variables, wrapped_angles
+from jaxdyn.analysis.common import grid_for, state_variables, wrapped_angles
 from jaxdyn.backends.runner import Runner
 from jaxdyn.checks.indexing import index_warning
 from jaxdyn.checks.step_error import step_error_warning
 from jaxdyn.checks.survival import threshold_warning
 from jaxdyn.checks.warnings import as_attributes, give_warnings
+from jaxdyn.dynamics.clock import counts_steps, later, step_time
 from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.engine.recording import after_steps, trajectory
 from jaxdyn.errors import whole_number
@@ -19,7 +20,6 @@ from jaxdyn.models.catalogue import ModelLike
 from jaxdyn.options import Options
 from jaxdyn.storage.memory import require_memory
 from jaxdyn.storage.provenance import attributes, refuse_clashes
-from jaxdyn.system.clock import DT, is_running, later, step_time
 
 
 def orbit(
@@ -68,7 +68,7 @@ def orbit(
         seed=seed,
         plain=plain,
     )
-    grid = grid_for_run(model, vary, at, options)
+    grid = grid_for(model, vary, at, options)
     result = orbit_of(grid, Runner.on(device, grid.size), first, count)
     if extinct_below is not None:
         result.attrs["extinct_below"] = grid.system.model.extinct_below
@@ -77,7 +77,7 @@ def orbit(
 
 
 def orbit_of(grid: Grid, runner: Runner, first: int, count: int) -> xr.Dataset:
-    """From step `first`, for `count` more. Its warnings are left in its attributes."""
+    """Return the orbits from step `first`, for `count` more, with warnings left as attributes."""
     system, is_flow = grid.system, grid.system.model.is_flow
     own_names = [
         *(name for name in grid.dims if name not in grid.axes),
@@ -88,12 +88,12 @@ def orbit_of(grid: Grid, runner: Runner, first: int, count: int) -> xr.Dataset:
     require_memory(8.0 * (system.size * grid.size + 2) * (count + 1), "record fewer steps")
 
     def renamed(name: str) -> str:
-        """A varied start needs a name other than its variable's."""
+        """Return a dimension's name. A varied start needs one other than its variable's."""
         return f"start_{name}" if name in system.names else name
 
     dims = (*map(renamed, grid.dims), "step")
     attrs = attributes("orbit", grid, transient=first, steps=count, table_rows=" ".join(dims))
-    if system.is_noisy:
+    if not system.traits.is_deterministic:
         attrs |= {"seed": grid.seed} | ({"replicates": grid.replicates} if grid.replicates else {})
 
     state, params = grid.cells(np.arange(grid.size))
@@ -105,11 +105,11 @@ def orbit_of(grid: Grid, runner: Runner, first: int, count: int) -> xr.Dataset:
         for name, (along, values) in grid.coordinates().items()
     }
     coords["step"] = np.arange(first, first + count + 1)
-    if is_flow and np.ptp(params[DT]):
-        coords["time"] = dims, params[DT].reshape(*grid.shape, 1) * coords["step"]
+    if is_flow and np.ptp(step_time(params)):
+        coords["time"] = dims, step_time(params).reshape(*grid.shape, 1) * coords["step"]
     elif is_flow:
-        coords["time"] = "step", params[DT][0] * coords["step"]
-    elif system.size == grid.size == 1 and not is_running(params):
+        coords["time"] = "step", step_time(params)[0] * coords["step"]
+    elif system.size == grid.size == 1 and not counts_steps(params):
         attrs |= _graph(grid, runner, states)
     attrs |= as_attributes(
         index_warning=index_warning(grid, first + count),
@@ -122,7 +122,7 @@ def orbit_of(grid: Grid, runner: Runner, first: int, count: int) -> xr.Dataset:
 
 
 def _died(grid: Grid, states: np.ndarray, first: int, name: str, cells: np.ndarray) -> np.ndarray:
-    """What a sweep would have as the variable `name`, an extinction time, in these cells."""
+    """Return what a sweep would have as the variable `name`, an extinction time, in these cells."""
     system = grid.system
     rows = system.variable_of == system.names.index(name.removeprefix("extinction_time_"))
     series = states.reshape(system.size, grid.size, -1)[np.ix_(rows, cells)]
@@ -132,7 +132,7 @@ def _died(grid: Grid, states: np.ndarray, first: int, name: str, cells: np.ndarr
 
 
 def _graph(grid: Grid, runner: Runner, states: np.ndarray) -> dict[str, np.ndarray]:
-    """The curve of a 1-D map around its orbit, which a cobweb needs."""
+    """Return the curve of a 1-D map around its orbit, which a cobweb needs."""
     seen = states[abs(states) < 1e100]
     low, high = (seen.min(), seen.max()) if seen.size else (0, 1)
     margin = 0.2 * (high - low or abs(high) or 1)

@@ -19,6 +19,7 @@ from jaxdyn.equilibria.region import frame
 from jaxdyn.errors import InputError, whole_number
 from jaxdyn.model import finite_array
 from jaxdyn.models.catalogue import ModelLike
+from jaxdyn.options import Options
 from jaxdyn.storage.memory import require_memory
 from jaxdyn.storage.provenance import attributes
 
@@ -53,7 +54,8 @@ def phase_portrait(
         extinct_below: The orbits' extinction threshold, in place of the model's own.
         plain: Run plain JAX, with no rewriting: the same answers, more slowly.
     """
-    grid = grid_for(model, None, at, dt, method, extinct_below=extinct_below, plain=plain)
+    options = Options(dt=dt, method=method, extinct_below=extinct_below, plain=plain)
+    grid = grid_for(model, None, at, options)
     system, count = grid.system, whole_number("steps", steps)
     require_a_steady_rule(system, "phase portrait")
     if system.shapes != ((), ()):

@@ -8,6 +8,8 @@ from jaxdyn.model import Model, Rule
 
 
 class Use(NamedTuple):
+    """A model and the observables that an analysis was given."""
+
     fingerprint: str
     model: Model
     observables: Mapping[str, Rule]  # those that the run added
@@ -22,6 +24,6 @@ def remember(fingerprint: str, model: Model, observables: Mapping[str, Rule]) ->
 
 
 def behind(attrs: Mapping[str, Any]) -> Use | None:
-    """What made the result that has these attributes."""
+    """Return what made the result that has these attributes."""
     wanted = attrs["model_fingerprint"], attrs["model"]
     return next((use for use in list(_uses) if (use.fingerprint, use.model.name) == wanted), None)

@@ -9,16 +9,18 @@ from jaxdyn.analysis.common import grid_for, require_a_steady_rule, state_variab
 from jaxdyn.backends import trees
 from jaxdyn.checks.indexing import index_warning
 from jaxdyn.checks.warnings import as_attributes, give_warnings
+from jaxdyn.dynamics.spectra import MULTIPLIERS
 from jaxdyn.engine.grid import Grid, Named
-from jaxdyn.equilibria.continuation.bifurcations import Bifurcation, bifurcations, subdivided
-from jaxdyn.equilibria.continuation.boundaries import BOUNDARIES, boundary_cells
-from jaxdyn.equilibria.continuation.branches import Branches
+from jaxdyn.equilibria.branches.bifurcations import Bifurcation, bifurcations, subdivided
+from jaxdyn.equilibria.branches.boundaries import BOUNDARIES, boundary_cells
+from jaxdyn.equilibria.branches.following import Branches
 from jaxdyn.equilibria.finder import Finder, sample_cells
 from jaxdyn.equilibria.linearisation import KINDS, Linearised, jury, linearise
 from jaxdyn.equilibria.region import warn_of_none
 from jaxdyn.equilibria.totals import undeclared_warning
 from jaxdyn.errors import InputError, whole_number
 from jaxdyn.models.catalogue import ModelLike
+from jaxdyn.options import Options
 from jaxdyn.regimes import flags
 from jaxdyn.storage.memory import require_memory
 from jaxdyn.storage.provenance import attributes, refuse_clashes
@@ -56,7 +58,7 @@ def stability(
         device: "auto", "cpu" or "gpu".
         plain: Run plain JAX, with no rewriting: the same answers, more slowly.
     """
-    grid = grid_for(model, vary, at, plain=plain)
+    grid = grid_for(model, vary, at, Options(plain=plain))
     require_a_steady_rule(grid.system, "fixed points")
     _check_axes(grid)
     fine, stride = subdivided(grid)
@@ -64,7 +66,7 @@ def stability(
     system = finder.system
     refuse_clashes([*system.names, *grid.axes], _OWN_NAMES)
     require_memory(grid.size * system.size * 400.0, "use a coarser grid")
-    is_flow, dims = system.model.is_flow, (*grid.axes, "branch")
+    dims = (*grid.axes, "branch")
     with np.errstate(all="ignore"):
         points = Branches(finder, whole_number("starts", starts, 1, 10**5)).points
         points = _in_order(finder, np.moveaxis(points, -1, 0))
@@ -96,10 +98,10 @@ def stability(
             "positive": (dims, (points[counted] > 0).all(0)),
             "stable": (dims, stable),
             "kind": (dims, kind, flags(KINDS)),
-            "boundary": (dims, boundary_cells(linearised, is_flow), flags(BOUNDARIES)),
+            "boundary": (dims, boundary_cells(linearised, finder.spectrum), flags(BOUNDARIES)),
             "eigenvalues": ((*dims, "eigenvalue"), np.moveaxis(values, 0, -1)),
         }
-        if len(values) == 2 and not is_flow:
+        if len(values) == 2 and finder.spectrum is MULTIPLIERS:
             variables |= {name: (dims, test) for name, test in jury(values).items()}
         if len(grid.axes) == 1:
             variables |= _listed(system, events)
@@ -135,15 +137,15 @@ def _listed(system: System, events: list[Bifurcation]) -> dict[str, Any]:
 
 
 def _support(points: np.ndarray) -> np.ndarray:
-    """Per number of the state and per branch, whether it is non-zero in most of its cells."""
+    """Return whether each number of the state is non-zero in most cells of each branch."""
     cells = tuple(range(1, points.ndim - 1))
     return np.asarray((abs(points) > 0).sum(cells) > (points == 0).sum(cells))
 
 
 def _in_order(finder: Finder, points: np.ndarray) -> np.ndarray:
-    """Those with fewest non-zero variables first; then the larger before the smaller, in widths."""
+    """Return the branches with the fewest non-zero variables first; then the larger, in widths."""
     means = np.nanmean(points, axis=tuple(range(1, points.ndim - 1)))
-    means = (means / finder.problem(sample_cells(finder.grid, 1)).width).sum(0)
+    means = (means / finder.box(sample_cells(finder.grid, 1)).width).sum(0)
     return points[..., np.lexsort((-means, _support(points).sum(0)))]
 
 
@@ -160,7 +162,7 @@ def _linearised(finder: Finder, points: np.ndarray) -> Linearised:
 
 
 def _labels(finder: Finder, points: np.ndarray) -> np.ndarray:
-    """Names such as "origin", "x only" and "interior 2"."""
+    """Return the branches' names, such as "origin", "x only" and "interior 2"."""
     names, labels = finder.system.names, []
     for support in _support(points).T:
         alive = [names[i] for i in np.unique(finder.system.variable_of[support])]

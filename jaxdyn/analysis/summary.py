@@ -15,7 +15,7 @@ def shares(result: xr.Dataset) -> dict[str, float]:
 
 
 def summary(result: xr.Dataset, seconds: float | None = None) -> str:
-    """The closing summary of a whole, finished sweep."""
+    """Return the closing summary of a whole, finished sweep."""
     attrs, cells = result.attrs, result["regime"].size
     time = "" if seconds is None else f" in {seconds:.1f} s"
     name = printable(attrs["model"])

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from jaxdyn.analysis.common import grid_for_run
+from jaxdyn.analysis.common import grid_for
 from jaxdyn.analysis.summary import summary
 from jaxdyn.backends.devices import find_devices
 from jaxdyn.backends.limits import free_memory
@@ -44,7 +44,7 @@ def sweep(model: ModelLike, vary: Named = None, *, at: Named = None, **options: 
         at: Parameters and starts to hold at other than their defaults.
     """
     chosen = Options.of("sweep", options)
-    return sweep_of(grid_for_run(model, vary, at, chosen), chosen)
+    return sweep_of(grid_for(model, vary, at, chosen), chosen)
 
 
 def sweep_of(grid: Grid, options: Options) -> xr.Dataset:
@@ -65,7 +65,10 @@ def sweep_of(grid: Grid, options: Options) -> xr.Dataset:
 
 
 def planned(grid: Grid, options: Options, is_in_memory: bool = True) -> tuple[Job, dict[str, Any]]:
-    """The job, and its result's attributes. What cannot be run is refused here, and quickly."""
+    """Return the job, and its result's attributes.
+
+    What cannot be run is refused here, and quickly.
+    """
     job = Job.of(grid, options)
     if options.cluster is None and options.device == "gpu":
         find_devices("gpu")  # fail now, and not after the checks
@@ -77,7 +80,7 @@ def planned(grid: Grid, options: Options, is_in_memory: bool = True) -> tuple[Jo
         require_memory(
             result_bytes(job), 'stream it to disk with out="NAME.zarr" (--out NAME.zarr)'
         )
-    return job, attributes("sweep", grid, **job.settings())
+    return job, attributes("sweep", grid, **job.experiment.settings())
 
 
 def _require_room_for_tangents(job: Job) -> None:
@@ -93,7 +96,7 @@ def _require_room_for_tangents(job: Job) -> None:
 def _require_countable_time(job: Job) -> None:
     system, options = job.system, job.options
     is_long = options.precision == "float32" and options.total_steps > 2**23
-    if is_long and system.has_time and not system.is_forced:
+    if is_long and not system.traits.is_stationary:
         raise InputError(
             f"float32 cannot keep `t` for over {2**23:,} steps; use float64, or fewer steps, "
             f"or give {system.model.name} a forcing_period"
@@ -103,7 +106,7 @@ def _require_countable_time(job: Job) -> None:
 def run_in_memory(
     job: Job, attrs: dict[str, Any], options: Options, abandoned: Event | None = None
 ) -> MemoryStore:
-    """Another thread may set `abandoned`, and this then raises `Stopped`."""
+    """Run a job into a store in memory. If another thread sets `abandoned`, raise `Stopped`."""
     with closing(_workers(job, options, abandoned)) as workers:
         store = MemoryStore(job, _tiling(job, workers), attrs | workers.attributes)
         run_tiles(job, workers, store, bool(options.progress))

@@ -7,21 +7,26 @@ import numpy as np
 from jaxdyn.arrays import ByName, Mask, PerCell
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
+from jaxdyn.dynamics.clock import PERIOD, step_time
+from jaxdyn.dynamics.interface import Traits
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.recording import trajectory
-from jaxdyn.engine.sampling import to_next_period
+from jaxdyn.engine.recording import to_next_period, trajectory
 from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS
-from jaxdyn.measures.stepping import first_cells
 from jaxdyn.regimes import Regime
-from jaxdyn.system.clock import PERIOD, step_time
-from jaxdyn.verdicts.closeness import marginal_exponent, scales_of
-from jaxdyn.verdicts.resting import Rest, rest_ahead
-from jaxdyn.verdicts.rounding import sizes_of_terms
+from jaxdyn.stepping import first_cells
+from jaxdyn.verdicts.criteria.rest import is_neutral_rest
+from jaxdyn.verdicts.evidence.ensemble import Ensemble
+from jaxdyn.verdicts.evidence.resting import Rest, rest_ahead
+from jaxdyn.verdicts.evidence.rounding import sizes_of_terms
+from jaxdyn.verdicts.evidence.scales import with_scales
+from jaxdyn.verdicts.thresholds import REPEATED, Closeness
 
 _SCOUTS = 4  # orbits that are followed to see how far each variable travels
 
 
 class Ends(NamedTuple):
+    """Where and how each cell of a sweep ended."""
+
     regime: PerCell
     period: PerCell
     unstable: Mask
@@ -35,18 +40,22 @@ class Ends(NamedTuple):
     @classmethod
     def of(cls, job: Job, results: ByName, params: ByName) -> "Ends":
         system, regime = job.system, results["regime"]
-        state = tuple(results[f"final_{name}"] for name in system.names)
+        state = job.final_state(results.__getitem__)
         at_rest = regime == Regime.FIXED_POINT
-        if system.is_forced:
+        if system.traits.is_forced:
             state = to_next_period(system, Runner.on("cpu", job.grid.size), state, params)[0]
             at_rest |= np.rint(results["period"] / step_time(params)) == params[PERIOD]
         point = trees.stacked(state)
         arriving = np.flatnonzero(at_rest & (results["lyapunov_error"] > 0))
-        neutral = at_rest & (abs(results["lyapunov"]) < marginal_exponent(job.experiment))
+        closeness = Closeness.of(job.options)
+        neutral = at_rest & (
+            abs(results["lyapunov"]) < REPEATED * closeness.neutral / step_time(params)
+        )
         slack = np.zeros(point.shape)
         if arriving.size and system.size <= MOST_FOR_MULTIPLIERS:
             rest = _rest(job, arriving, point[:, arriving])
-            trees.put((point, slack, neutral), arriving, (rest.point, rest.slack, rest.is_neutral))
+            trees.put((point, slack), arriving, (rest.point, rest.slack))
+            neutral[arriving] = is_neutral_rest(rest.path, closeness)
         dead = [results[f"extinct_{name}"] for name in system.model.populations]
         return cls(
             regime=regime,
@@ -59,14 +68,19 @@ class Ends(NamedTuple):
             slack=slack,
         )
 
-    def kinds(self, is_flow: bool) -> PerCell:
-        """Equal for cells that may share a basin. A flow's periods are compared apart."""
-        facts = [self.regime, self.period * (not is_flow), self.unstable, *self.dead]
+    def kinds(self, traits: Traits) -> PerCell:
+        """Return a code that is equal for cells that may share a basin, a flow's periods aside."""
+        facts = [
+            self.regime,
+            self.period * (not traits.has_continuous_path),
+            self.unstable,
+            *self.dead,
+        ]
         return np.unique(np.array(facts, int), axis=1, return_inverse=True)[1].ravel()
 
 
 def units(job: Job, ends: Ends) -> np.ndarray:
-    """For each number of the state, a length that follows its unit and not its zero.
+    """Return a length for each number of the state, which follows its unit and not its zero.
 
     It is the spread of the ends, unless that is small beside how far orbits travel, or is noise.
     """
@@ -85,10 +99,8 @@ def units(job: Job, ends: Ends) -> np.ndarray:
 
 
 def _rest(job: Job, position: PerCell, point: PerCell) -> Rest:
-    """The sweep has judged that rest is ahead, so it need not be shown to be near again."""
+    """Return the fixed point ahead. The sweep has found one, so it need not be near."""
     experiment, runner = job.experiment, Runner.on("cpu", job.grid.size, job.options.precision)
     cells = first_cells(experiment, position, *job.grid.cells(position))
-    cells = cells._replace(state=job.system.unflatten(point))
-    return rest_ahead(
-        experiment, runner, cells, scales_of(experiment, runner, cells), nearness=np.inf
-    )
+    ends = Ensemble(experiment, runner, cells).at(job.system.unflatten(point))
+    return rest_ahead(with_scales(ends), nearness=np.inf)

@@ -11,33 +11,33 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdyn.arrays import PerCell
+from jaxdyn.attractors.clouds import PointCloud, point_cloud
 from jaxdyn.attractors.ends import Ends, units
-from jaxdyn.attractors.traces import Trace, traced
 from jaxdyn.engine.job import Job
 from jaxdyn.regimes import REGIME_NAMES, Regime
+from jaxdyn.verdicts.thresholds import SAME_PERIOD
 
 MOST_POINTS = 1024  # fixed points of one kind, after which its remaining cells are unresolved
 MOST_TRACES = 64  # likewise, of orbits traced
 MOST_ISOLATED = 8  # neutral fixed points; more are taken for a continuum
-SAME_PERIOD = 1e-3  # relative, for a flow
 
 
 class Basin(NamedTuple):
+    """The cells that ended on one attractor."""
+
     cells: PerCell  # the first stands for the attractor
     label: str
 
 
 def grouped(job: Job, ends: Ends) -> list[Basin]:
-    """Every cell is in exactly one."""
+    """Return the basins. Every cell is in exactly one."""
     outcomes = Regime.DIVERGED, Regime.EXTINCT
     basins = [Basin(np.flatnonzero(ends.regime == each), REGIME_NAMES[each]) for each in outcomes]
     known = np.flatnonzero((ends.regime > Regime.EXTINCT) & (ends.regime != Regime.UNDECIDED))
     if known.size:
         near = 1e-5 if job.options.precision == "float64" else 2e-3
-        grouping, kinds = (
-            _Grouping(job, ends, units(job, ends), near),
-            ends.kinds(job.system.model.is_flow),
-        )
+        grouping = _Grouping(job, ends, units(job, ends), near)
+        kinds = ends.kinds(job.system.traits)
         known = np.random.default_rng(0).permutation(known)
         for kind in np.unique(kinds[known]):
             basins += grouping.of_one_kind(known[kinds[known] == kind])
@@ -49,6 +49,8 @@ def grouped(job: Job, ends: Ends) -> list[Basin]:
 
 @dataclass(frozen=True)
 class _Grouping:
+    """Sorts cells of one kind into basins."""
+
     job: Job
     ends: Ends
     unit: np.ndarray
@@ -78,15 +80,15 @@ class _Grouping:
             cells = cells[~there]
 
     def _by_trace(self, cells: PerCell) -> list[PerCell]:
-        """One cell's orbit is traced, and every cell that ended on the trace joins it."""
+        """Return groups of cells: one's orbit is traced, and all that ended on it join it."""
         point, period = self.ends.point, self.ends.period
-        traces: list[Trace] = []
+        traces: list[PointCloud] = []
         groups: list[PerCell] = []
         for _ in range(MOST_TRACES):
             if not cells.size:
                 break
             seed = cells[0]
-            trace = traced(self.job.grid, point[:, seed], period[seed], self.unit, self.near)
+            trace = point_cloud(self.job.grid, point[:, seed], period[seed], self.unit, self.near)
             joins = trace.holds(point[:, cells]) & self._same_period(cells, seed) | (cells == seed)
             members, cells = cells[joins], cells[~joins]
             # A seed in a thin part of a known attractor, or still on its way, soon traces the same.

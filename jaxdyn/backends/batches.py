@@ -16,6 +16,8 @@ from jaxdyn.errors import Stopped, is_out_of_memory
 
 @dataclass
 class Batches:
+    """Cuts cells into batches, which it halves when memory runs out."""
+
     stop: threading.Event = field(default_factory=threading.Event)
     halvings: int = 0  # of the batch, after running out of memory
 
@@ -27,7 +29,10 @@ class Batches:
         fixed: Any,
         precision: str,
     ) -> Tree:
-        """`call(batch, width)` gives new leaves of `moving`, at `width_for(cells, halvings)`."""
+        """Return `moving` after `call(batch, width)` has given each batch's new leaves.
+
+        The width is `width_for(cells, halvings)`.
+        """
         result = jax.tree.map(lambda leaf: np.empty(leaf.shape, stored_as(leaf, precision)), moving)
         cells, done = trees.count(moving), 0
         while done < cells:
@@ -52,12 +57,12 @@ class Batches:
 
 
 def stored_as(leaf: Array, precision: str) -> str:
-    """In a kernel, counts too are floats. Only truth values and the words of keys are not."""
+    """Return a leaf's type in a kernel. All but truth values and keys are floats, counts too."""
     return leaf.dtype.name if leaf.dtype in (bool, np.uint32) else precision
 
 
 def padded(batch: Tree, width: int, precision: str) -> Tree:
-    """A batch as a kernel takes it. The first cell stands in for those that it lacks."""
+    """Return a batch as a kernel takes it. The first cell stands in for those that it lacks."""
     cells = np.arange(width)
     filled = trees.take(batch, np.where(cells < trees.count(batch), cells, 0))
     with np.errstate(over="ignore"):

@@ -18,8 +18,8 @@ from jaxdyn import cache
 Maker = TypeVar("Maker", bound=Callable[..., Any])
 
 _under_way: set[int] = set()  # the threads that are making a program
-# Tracing is Python's work. Threads take turns at it, so that XLA can start on the first program.
-_turn = threading.Lock()
+# Tracing is Python's work. One thread does it at a time, so XLA can start on the first program.
+_tracing = threading.Lock()
 
 
 class Types(NamedTuple):
@@ -40,12 +40,14 @@ class Types(NamedTuple):
 
 @dataclass
 class _Slot:
+    """A program, or the lock that is held while it is being made."""
+
     lock: threading.Lock = field(default_factory=threading.Lock)
     value: Any = None
 
 
 def made_once(make: Maker) -> Maker:
-    """Like `lru_cache`, per device; but a second thread waits for what the first is making."""
+    """Cache a function's results for each device. A second thread waits for the first's."""
     slot_for, lock = lru_cache(maxsize=256)(lambda *key: _Slot()), threading.Lock()
 
     @wraps(make)
@@ -56,7 +58,7 @@ def made_once(make: Maker) -> Maker:
             if slot.value is None:
                 _under_way.add(threading.get_ident())
                 try:
-                    with _turn:
+                    with _tracing:
                         slot.value = make(*arguments)
                 finally:
                     _under_way.discard(threading.get_ident())
@@ -71,14 +73,17 @@ def is_compiling() -> bool:
 
 @made_once
 def untuned(function: Callable[..., Any], arguments: Types) -> Callable[..., Any]:
-    """`function`, compiled as `jax.jit` would."""
+    """Return `function`, compiled as `jax.jit` would."""
     return executable(lambda *given: function(*given), arguments.tree)
 
 
 def executable(
     function: Callable[..., Any], arguments: Any, options: Mapping[str, Any] | None = None
 ) -> Callable[..., Any]:
-    """For the thread's default device, and for arguments of these shapes and types."""
+    """Return `function` compiled for these arguments' types and the thread's device.
+
+    It comes from the user's cache, if it is there.
+    """
     lowered = jax.jit(function).trace(*arguments).lower()
     key = None
     # The cache rests on experimental parts of JAX. Whatever goes wrong with it only costs time.
@@ -94,7 +99,7 @@ def executable(
                 backend=_device().client,
                 execution_devices=[_device()],
             )
-    with _giving_up_the_turn():
+    with _letting_others_trace():
         program = lowered.compile(dict(options) if options else None)
     if key:
         with suppress(Exception):  # JAX cannot save every program
@@ -103,18 +108,18 @@ def executable(
 
 
 @contextmanager
-def _giving_up_the_turn() -> Iterator[None]:
+def _letting_others_trace() -> Iterator[None]:
     if has_it := threading.get_ident() in _under_way:
-        _turn.release()
+        _tracing.release()
     try:
         yield
     finally:
         if has_it:
-            _turn.acquire()
+            _tracing.acquire()
 
 
 def _key(lowered: Any, options: Mapping[str, Any] | None) -> str | None:
-    """None if JAX's own cache is on, or if the program points at Python objects."""
+    """Return a program's key in the cache; None if JAX's own is on, or if it calls Python."""
     if jax.config.values["jax_compilation_cache_dir"] or not cache.folder():
         return None
     if "callback" in (text := lowered.as_text()):

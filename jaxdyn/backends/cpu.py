@@ -15,7 +15,7 @@ from jaxdyn.backends.kernel import Kernel, LoopGraph, parts_of
 from jaxdyn.backends.layout import Layout
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.packing import Packed
-from jaxdyn.backends.weather import SPAN
+from jaxdyn.backends.shared_draws import SPAN
 from jaxdyn.rewriting.graph import Node
 from jaxdyn.rewriting.lanes import Lanes
 
@@ -23,17 +23,19 @@ Known = Callable[[Packed], dict[Node, Array]]  # all that a step reads, given wh
 
 
 class Counts(NamedTuple):
-    """They are arguments, so that one program serves every round."""
+    """The loops' lengths. They are arguments, so that one program serves every round."""
 
     groups: Any  # of lanes
-    blocks: Any  # each ends with a fold
+    blocks: Any  # each ends by renormalising
     leaps: Any  # in a block
     steps: Any  # after the leaps
 
 
 class Moving(NamedTuple):
+    """The packs that a program changes."""
+
     stepped: Packed
-    folded: Packed
+    seldom: Packed
 
 
 @made_once
@@ -48,20 +50,21 @@ def cpu_program(
 
 
 class CpuProgram:
-    """For batches of up to `width` cells. It takes one group of lanes through all its steps."""
+    """A loop, compiled for batches of up to `width` cells.
+
+    It takes one group of lanes through all its steps, and then the next.
+    """
 
     def __init__(self, kernel: Kernel, layout: Layout, width: int) -> None:
         self.kernel, self.layout, self.width = kernel, layout, width
         self._one_pass = kernel.steps(layout.steps_a_pass) if layout.leap > 1 else None
         program = _as_one_kernel(self._all_groups) if layout.one_kernel else self._all_groups
-        moving = Moving(kernel.stepped.blank(width), kernel.folded.blank(width))
+        moving = Moving(kernel.stepped.blank(width), kernel.seldom.blank(width))
         arguments = moving, kernel.fixed.blank(width), Counts(*np.zeros(4, np.int32))
         self._run = executable(program, arguments, layout.compiler_options)
 
-    def __call__(
-        self, leaves: list[PerCell], steps: int, stride: int
-    ) -> tuple[list[PerCell], Mask]:
-        """From the leaves of (carry, fixed): the carry's, and which cells went out of range."""
+    def __call__(self, leaves: list[PerCell], steps: int, every: int) -> tuple[list[PerCell], Mask]:
+        """Return the carry's new leaves, and which cells went out of our functions' range."""
         kernel, (lanes, *_), used = self.kernel, self.layout, trees.count(leaves)
         graph = kernel.graph
         values = {graph.out_of_range: np.zeros(used, bool)}
@@ -69,20 +72,20 @@ class CpuProgram:
             parts = [leaf] if isinstance(value, Node) else trees.per_site(leaf)
             values.update(zip(parts_of([value]), parts, strict=True))
         groups = -(-used // lanes)
-        stepped, folded, fixed = (
+        stepped, seldom, fixed = (
             pack.filled(values, used, groups * lanes, self.width)
-            for pack in (kernel.stepped, kernel.folded, kernel.fixed)
+            for pack in (kernel.stepped, kernel.seldom, kernel.fixed)
         )
 
-        moving = Moving(stepped, folded)
-        whole, rest = divmod(steps, stride) if kernel.fold else (0, steps)
-        for blocks, length in (whole, stride), (1, rest):
+        moving = Moving(stepped, seldom)
+        whole, rest = divmod(steps, every) if kernel.renormalise else (0, steps)
+        for blocks, length in (whole, every), (1, rest):
             if blocks and length:
                 within = divmod(length, self.layout.leap) if self._one_pass else (0, length)
                 counts = Counts(*np.array([groups, blocks, *within], np.int32))
                 moving = self._run(moving, fixed, counts)
 
-        values |= kernel.stepped.on_host(moving.stepped) | kernel.folded.on_host(moving.folded)
+        values |= kernel.stepped.on_host(moving.stepped) | kernel.seldom.on_host(moving.seldom)
         carry = [
             np.reshape([values[part][..., :used] for part in x.flat], (*x.shape, used))
             if isinstance(x, np.ndarray)
@@ -98,12 +101,12 @@ class CpuProgram:
             first = index * lanes
             group = Moving(
                 kernel.stepped.group(batch.stepped, first, lanes),
-                kernel.folded.group(batch.folded, first, lanes),
+                kernel.seldom.group(batch.seldom, first, lanes),
             )
             group = self._all_blocks(group, kernel.fixed.group(fixed, first, lanes), counts)
             return Moving(
                 kernel.stepped.with_group(batch.stepped, first, group.stepped),
-                kernel.folded.with_group(batch.folded, first, group.folded),
+                kernel.seldom.with_group(batch.seldom, first, group.seldom),
             )
 
         return _repeated(counts.groups, one_group, moving)
@@ -116,18 +119,17 @@ class CpuProgram:
 
         def block(_: Any, now: Moving) -> Moving:
             def known(stepped: Packed) -> dict[Node, Array]:
-                steady = kernel.given.unpacked(given, lanes) | kernel.folded.unpacked(
-                    now.folded, lanes
-                )
+                steady = kernel.given.unpacked(given, lanes)
+                steady |= kernel.seldom.unpacked(now.seldom, lanes)
                 return steady | kernel.stepped.unpacked(stepped, lanes)
 
-            run = self._in_spans if kernel.weather else self._all_steps
+            run = self._in_spans if kernel.shared_draws else self._all_steps
             stepped = run(known, now.stepped, counts)
-            if kernel.fold:
-                return Moving(*kernel.fold(known(stepped), lanes))
-            return Moving(stepped, now.folded)
+            if kernel.renormalise:
+                return Moving(*kernel.renormalise(known(stepped), lanes))
+            return Moving(stepped, now.seldom)
 
-        return _repeated(counts.blocks, block, group) if kernel.fold else block(0, group)
+        return _repeated(counts.blocks, block, group) if kernel.renormalise else block(0, group)
 
     def _all_steps(self, known: Known, stepped: Packed, counts: Counts) -> Packed:
         if self._one_pass:
@@ -135,14 +137,14 @@ class CpuProgram:
         return _repeated(counts.steps, lambda _, x: self._step(known(x), []), stepped)
 
     def _in_spans(self, known: Known, stepped: Packed, counts: Counts) -> Packed:
-        """The same, with a table of weather for each span of steps."""
-        weather, leap = self.kernel.weather, np.int32(self.layout.leap)
-        assert weather
+        """Take all the steps, with a table of shared draws for each span of them."""
+        shared_draws, leap = self.kernel.shared_draws, np.int32(self.layout.leap)
+        assert shared_draws
         length = counts.leaps * leap + counts.steps
 
         def span(index: Array, stepped: Packed) -> Packed:
             steps, done = jnp.minimum(length - index * SPAN, SPAN), jnp.int32(0)
-            tables = weather.tables(known(stepped), self.layout.lanes)
+            tables = shared_draws.tables(known(stepped), self.layout.lanes)
             for move, size in [(self._leap, leap)] * bool(self._one_pass) + [(self._step, 1)]:
                 times = lax.div(steps - done, np.int32(size))
                 stepped = _through_tables(
@@ -162,7 +164,7 @@ class CpuProgram:
         return self.kernel.step(known | self._draws(tables, 0), self.layout.lanes)[0]
 
     def _leap(self, known: dict[Node, Array], tables: list[Array]) -> Packed:
-        """Each pass but the last hands its results to the next without packing them."""
+        """Take several passes, each handing its results to the next without packing them."""
         one_pass, lanes, last = self._one_pass, self.layout.lanes, self.layout.passes_a_pack - 1
         assert one_pass
         for step in range(last):
@@ -172,7 +174,7 @@ class CpuProgram:
         return one_pass(known | self._draws(tables, last), lanes)[0]
 
     def _draws(self, tables: list[Array], step: int) -> dict[Node, Array]:
-        return self.kernel.weather.at(tables, step) if self.kernel.weather else {}
+        return self.kernel.shared_draws.at(tables, step) if self.kernel.shared_draws else {}
 
 
 def _through_tables(
@@ -183,7 +185,7 @@ def _through_tables(
     times: Any,
     size: Any,
 ) -> Packed:
-    """Each `move` gets the next `size` rows.
+    """Repeat `move`, giving it the tables' next `size` rows each time.
 
     They are cut out a move ahead: fused into a step, that would stop older XLA from vectorising.
     """
@@ -199,10 +201,10 @@ def _repeated(times: Array, body: Callable[[Any, Any], Any], first: Any) -> Any:
     return lax.fori_loop(np.int32(0), times, body, first)
 
 
-Program = Callable[[Moving, Packed, Counts], Moving]
+BatchFunction = Callable[[Moving, Packed, Counts], Moving]
 
 
-def _as_one_kernel(program: Program) -> Program:
+def _as_one_kernel(program: BatchFunction) -> BatchFunction:
     """Have XLA:CPU emit one native function, where it would dispatch each operation in turn.
 
     XLA marks small loops this way itself; its size limit can only be raised process-wide.

@@ -16,12 +16,14 @@ _cuda_failures: list[str] = []
 
 
 class Devices(NamedTuple):
+    """The local devices that a run may use."""
+
     cpus: list[jax.Device]  # none if JAX_PLATFORMS leaves JAX without
     gpus: list[jax.Device]
 
 
 def find_devices(kind: str) -> Devices:
-    """The local devices that a run may use. Where JAX has no CPU, what it has stands in."""
+    """Return the local devices that a run may use. Where JAX has no CPU, what it has stands in."""
     if kind not in DEVICES:
         raise unknown("device", kind, DEVICES)
     start_jax()
@@ -81,7 +83,7 @@ def start_jax() -> None:
 
 
 def _why_cuda_failed(error: RuntimeError) -> str:
-    """Empty if there is simply no CUDA here."""
+    """Return why CUDA did not start; empty if there is simply no CUDA here."""
     causes = [*_cuda_failures, str(error)]
     try:
         jax.local_devices(backend="cuda")
@@ -97,7 +99,7 @@ def describe(gpus: list[jax.Device]) -> str:
 
 
 def driver_cuda_version() -> str:
-    """The newest CUDA that NVIDIA's driver supports, as the driver itself gives it."""
+    """Return the newest CUDA that NVIDIA's driver supports, as the driver itself gives it."""
     version = c_int(0)
     with suppress(OSError, AttributeError):
         CDLL("libcuda.so.1").cuDriverGetVersion(byref(version))

@@ -13,7 +13,7 @@ from jaxdyn.rewriting.routine import Routine, compiles_natively
 
 @made_once
 def over_lanes(function: Callable[..., Any], arguments: Types) -> Callable[..., Any]:
-    """The same function as `over_cells(function)`, for arguments of these types."""
+    """Return the same function as `over_cells(function)`, for arguments of these types."""
     cell = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments.tree)
     program, result = jax.make_jaxpr(jax.jit(function), return_shape=True)(*cell)
     routine, lanes = Routine.of(program), arguments.leaves[0].shape[-1]

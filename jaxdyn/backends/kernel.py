@@ -1,8 +1,8 @@
-"""A loop's update and fold as one graph, sorted by how often each part of it must be computed."""
+"""A loop's two methods as one graph, sorted by how often each part of it must be computed."""
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import lax
 from jaxdyn.arrays import Array
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.packing import Packed, Packing
-from jaxdyn.backends.weather import Weather
+from jaxdyn.backends.shared_draws import SharedDraws
 from jaxdyn.rewriting.graph import Node, downstream_of, needed_for
 from jaxdyn.rewriting.lanes import Lanes
 from jaxdyn.rewriting.passes import Pass, in_passes
@@ -21,14 +21,14 @@ from jaxdyn.rewriting.translation import MOST_OPERATIONS, Translation, Value, wi
 Changes = dict[Node, Node]  # from a part of the carry to its new value
 
 
-class Stage(NamedTuple):
+class PackedPasses(NamedTuple):
     """Passes that end by writing packs."""
 
     passes: list[Pass]
     outputs: list[Packing]
 
     @classmethod
-    def of(cls, packs: Sequence[Packing], changes: Changes, known: Collection[Node]) -> "Stage":
+    def of(cls, packs: Sequence[Packing], changes: Changes, known: Collection[Node]) -> Self:
         outputs = [pack.sources(changes) for pack in packs]
         nodes = [node for pack in outputs for node in pack.nodes]
         return cls(in_passes(needed_for(_deepest_first(nodes, known), known), nodes), outputs)
@@ -43,22 +43,22 @@ class Stage(NamedTuple):
 
 
 class LoopGraph:
-    """A part is one scalar of a small array, or a whole large one."""
+    """A loop as a graph over parts: single scalars of small arrays, and whole large ones."""
 
-    def __init__(self, update: Any, fold: Any, translation: Translation) -> None:
+    def __init__(self, update: Any, renorm: Any, translation: Translation) -> None:
         self._translation, self._update = translation, update
         self.inputs = list(map(translation.input, update.in_avals))  # a value per leaf
-        self.carry = self.inputs[: len(fold.in_avals)]
+        self.carry = self.inputs[: len(renorm.in_avals)]
         self.out_of_range = Node((), np.dtype(bool))  # one more part: see `elementary`
-        self.step, self.fold = self._after(update, {}), self._after(fold, {})
+        self.step, self.renorm = self._after(update, {}), self._after(renorm, {})
 
     @classmethod
     def of(cls, loop: Loop[Any, Any], carry: Any, fixed: Any, own_functions: bool) -> "LoopGraph":
         # Under `jit`, an update with side effects stays in one piece, and so in order.
         update = jax.make_jaxpr(jax.jit(loop.update))(carry, fixed)
-        fold = jax.make_jaxpr(loop.fold)(carry)
+        renorm = jax.make_jaxpr(loop.renormalise)(carry)
         most = MOST_OPERATIONS * (4 if loop.hot else 1)
-        return within_reason(partial(cls, update, fold), update.in_avals, own_functions, most)
+        return within_reason(partial(cls, update, renorm), update.in_avals, own_functions, most)
 
     def steps(self, count: int) -> Changes:
         changes = self.step
@@ -93,38 +93,34 @@ class Kernel:
     """A graph as a CPU runs it. The parts travel in packs:
 
     stepped   what an update changes
-    folded    what only a fold changes
+    seldom    what only renormalising changes
     fixed     the rest, where it is read
-    given     what the stages read of that; `setup` works it out once, unless it is `fixed` itself
+    given     what the steps read of that. `setup` works it out once, if it is not `fixed`
     """
 
     def __init__(self, graph: LoopGraph, hoists: bool, shares_draws: bool) -> None:
         self.graph, pack = graph, partial(Packing.of, precision=jnp.result_type(float).name)
         self.stepped = pack(graph.step)
-        self.folded = pack(part for part in graph.fold if part not in graph.step)
-        new = [*graph.step.values(), *graph.fold.values()]
+        self.seldom = pack(part for part in graph.renorm if part not in graph.step)
+        new = [*graph.step.values(), *graph.renorm.values()]
         operations, parts = needed_for(new), parts_of(graph.inputs)
-        moving = downstream_of([*graph.step, *graph.fold], operations)
+        moving = downstream_of([*graph.step, *graph.renorm], operations)
         steady = downstream_of(parts, operations) - moving
         self.fixed = self.given = pack(_read(new, steady.intersection(parts)))
         self.setup = None
         worked_out = {node for node in steady if node.operation and not node.shape}
         if hoists and worked_out:
             self.given = pack(_read(new, {*self.fixed.nodes, *worked_out}))
-            self.setup = Stage.of([self.given], {}, ())
-        self.weather = (
-            Weather.of([*parts, graph.out_of_range], graph.step) if shares_draws else None
-        )
-        if self.weather and not {*self.given.nodes}.issuperset(self.weather.words):
-            self.weather = None
+            self.setup = PackedPasses.of([self.given], {}, ())
+        shared = shares_draws and SharedDraws.of([*parts, graph.out_of_range], graph.step)
+        self.shared_draws = shared if shared and {*shared.words} <= {*self.given.nodes} else None
         self.step = self.steps(1)
-        self.fold = None
-        if graph.fold:
-            self.fold = Stage.of([self.stepped, self.folded], graph.fold, set(self.given.nodes))
+        packs, known = [self.stepped, self.seldom], set(self.given.nodes)
+        self.renormalise = PackedPasses.of(packs, graph.renorm, known) if graph.renorm else None
 
-    def steps(self, count: int) -> Stage:
-        known = {*self.given.nodes, *(self.weather.draws if self.weather else ())}
-        return Stage.of([self.stepped], self.graph.steps(count), known)
+    def steps(self, count: int) -> PackedPasses:
+        known = {*self.given.nodes, *(self.shared_draws.draws if self.shared_draws else ())}
+        return PackedPasses.of([self.stepped], self.graph.steps(count), known)
 
 
 def parts_of(values: Sequence[Value]) -> list[Node]:
@@ -132,7 +128,10 @@ def parts_of(values: Sequence[Value]) -> list[Node]:
 
 
 def _deepest_first(outputs: list[Node], known: Collection[Node]) -> list[Node]:
-    """Tangents come first, so that each value is computed beside its derivative, and not kept."""
+    """Return the outputs, those with the longest chain of operations first.
+
+    Tangents come first, so that each value is computed beside its derivative, and not kept.
+    """
     depth: dict[Node, int] = {}
     for operation in needed_for(outputs, known):
         deepest = max((depth.get(x, 0) for x in operation.operands), default=0)
@@ -141,6 +140,6 @@ def _deepest_first(outputs: list[Node], known: Collection[Node]) -> list[Node]:
 
 
 def _read(outputs: list[Node], known: Collection[Node]) -> list[Node]:
-    """Those of the `known` nodes from which `outputs` are computed."""
+    """Return those of the `known` nodes from which `outputs` are computed."""
     operands = [x for operation in needed_for(outputs, known) for x in operation.operands]
     return [node for node in dict.fromkeys([*operands, *outputs]) if node in known]

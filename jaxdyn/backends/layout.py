@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxdyn.backends.kernel import Kernel, Stage
+from jaxdyn.backends.kernel import Kernel, PackedPasses
 from jaxdyn.backends.loop import Loop
-from jaxdyn.jaxprs import is_program, primitives_in
 from jaxdyn.rewriting.passes import Pass
 from jaxdyn.rewriting.routine import compiles_natively
-from jaxdyn.system.switches import Switches
+from jaxdyn.tracing.jaxprs import is_program, primitives_in
+from jaxdyn.tracing.switches import Switches
 
 LANES = 128
 _LARGE_STATE = 128  # numbers; from here one cell fills the vector registers by itself
@@ -20,6 +20,8 @@ _MOST_CHECKS = 128
 
 
 class Layout(NamedTuple):
+    """How many cells and steps a CPU takes at a time, and how XLA is to compile them."""
+
     lanes: int  # cells stepped together: few enough that they stay in the first-level cache
     native: bool  # nothing in it needs XLA's runtime, or its simplifier
     one_kernel: bool  # a single native function, with no dispatch between passes
@@ -29,8 +31,8 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, loop: Loop[Any, Any], kernel: Kernel, few_cells: bool) -> "Layout":
-        stages = kernel.setup, kernel.step, kernel.fold, kernel.weather
-        passes = [each for stage in stages if stage for each in stage.passes]
+        parts = kernel.setup, kernel.step, kernel.renormalise, kernel.shared_draws
+        passes = [each for part in parts if part for each in part.passes]
         layout = cls._quickest(loop, kernel, few_cells, compiles_natively(passes))
         return layout._replace(widest_vectors=suits_widest_vectors(passes))
 
@@ -42,10 +44,10 @@ class Layout(NamedTuple):
             return cls(1, native=False, one_kernel=False)
         if few_cells:
             return cls(1, native, one_kernel=native)
-        if Switches.LOCATED in loop.system.switches:  # all lanes wait while one crosses a switch
+        if Switches.LOCATED in loop.system.dynamics.switches:  # all lanes wait on one crossing
             return cls(16, native, one_kernel=native)
         one_kernel, size = native and _vectorises(kernel.step), kernel.step.size
-        if kernel.weather:  # which has the draws of one step only
+        if kernel.shared_draws:  # which has the draws of one step only
             return cls(32, native, one_kernel, passes_a_pack=4 if size <= _LIGHT else 1)
         if one_kernel and loop.hot and size <= _LIGHT and not kernel.stepped.others:
             steps = 2 if size <= _LIGHT // 2 else 1
@@ -78,21 +80,23 @@ class Layout(NamedTuple):
 
 
 def suits_widest_vectors(passes: Iterable[Pass]) -> bool:
-    """Not with an arctangent: before JAX 0.12, XLA's is wrong at 512 bits, by tenths."""
+    """Return whether 512-bit vectors are safe. Before JAX 0.12, they make `arctan` wrong."""
     operations = [operation for each in passes for operation in each.operations]
     programs = filter(is_program, jax.tree.leaves([each.options for each in operations]))
     used = {each.primitive.name for each in operations}.union(*map(primitives_in, programs))
     return used.isdisjoint({"atan", "atan2"})
 
 
-def _vectorises(stage: Stage) -> bool:
-    """Inside one kernel, older XLA leaves LLVM to check each output against every other array.
+def _vectorises(step: PackedPasses) -> bool:
+    """Return whether LLVM will vectorise these passes inside one kernel.
+
+    Inside one kernel, older XLA leaves LLVM to check each output against every other array.
 
     Past 128 checks, LLVM will not vectorise.
     """
     if jax.__version_info__ >= (0, 12):
         return True
-    for operations, kept in stage.passes:
+    for operations, kept in step.passes:
         operands = {x for each in operations for x in each.operands if x.constant is None}
         read = operands.difference(*(each.results for each in operations))
         if len(kept) * (len(kept) - 1) // 2 + len(kept) * len(read) > _MOST_CHECKS:

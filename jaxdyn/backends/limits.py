@@ -31,7 +31,7 @@ def usable_cores() -> int:
 
 
 def free_memory() -> int:
-    """In bytes."""
+    """Return the bytes of memory that this process could still take."""
     limits = [psutil.virtual_memory().available]
     for group in _groups("memory"):
         for limit_file, use_file, cache_key in _MEMORY_FILES:
@@ -46,7 +46,7 @@ def free_memory() -> int:
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's group and of all above it, since any may hold the limit."""
+    """Yield the folders of this process's group and of all above it. Any may hold the limit."""
     for line in _text(MEMBERSHIP).splitlines() or ["0::/"]:
         _, controllers, group = line.split(":", 2)
         if not controllers:  # version 2 has one tree

@@ -11,7 +11,7 @@ Fixed = TypeVar("Fixed")  # and one that does not
 
 @dataclass(frozen=True)
 class Loop(Generic[Carry, Fixed]):
-    """What one cell does with its `carry`: `update` at every step, `fold` every few.
+    """What one cell does with its `carry`: `update` at every step, `renormalise` every few.
 
     Equal loops share their compiled code.
     """
@@ -22,5 +22,5 @@ class Loop(Generic[Carry, Fixed]):
     def update(self, carry: Carry, fixed: Fixed) -> Carry:
         raise NotImplementedError
 
-    def fold(self, carry: Carry) -> Carry:
+    def renormalise(self, carry: Carry) -> Carry:
         return carry

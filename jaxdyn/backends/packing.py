@@ -17,13 +17,15 @@ Packed = list[Array]  # the matrix, if there are any scalars; then the rest, as 
 
 
 class Packing(NamedTuple):
+    """Which nodes travel as the rows of a pack's matrix, and which beside it."""
+
     rows: list[Node]
     others: list[Node]
     precision: str
 
     @classmethod
     def of(cls, nodes: Iterable[Node], precision: str) -> "Packing":
-        """A truth value travels as 0 or 1."""
+        """Return a packing of `nodes`. A truth value travels as 0 or 1."""
         packing = cls([], [], precision)
         for node in nodes:
             fits = not node.shape and node.dtype in (precision, bool)
@@ -35,7 +37,7 @@ class Packing(NamedTuple):
         return matrix + [np.empty((*x.shape, width), x.dtype) for x in self.others]
 
     def sources(self, new: Mapping[Node, Node]) -> "Packing":
-        """Where the values to be packed come from. Even an unchanged row is written by a pass."""
+        """Return the nodes that packed values come from. A pass writes even an unchanged row."""
         rows = [copy_of(new.get(x, x), self.precision) for x in self.rows]
         return self._replace(rows=rows, others=[new.get(x, x) for x in self.others])
 
@@ -55,7 +57,10 @@ class Packing(NamedTuple):
         return found
 
     def group(self, batch: Packed, first: Array, lanes: int) -> Packed:
-        """Its matrix is flat, since XLA would fuse a reshape with the packing, into slow code."""
+        """Return one group of lanes of a batch.
+
+        Its matrix is flat, since XLA would fuse a reshape with the packing, into slow code.
+        """
         place: Any = {"axis": -1, "allow_negative_indices": False}
         cut: Packed = [lax.dynamic_slice_in_dim(x, first, lanes, **place) for x in batch]
         return [cut[0].ravel(), *cut[1:]] if self.rows else cut
@@ -67,13 +72,16 @@ class Packing(NamedTuple):
         return [lax.dynamic_update_slice_in_dim(old, new, first, **place) for old, new in pairs]
 
     def on_host(self, packed: Packed) -> dict[Node, PerCell]:
-        """Views, through which a batch can be read or filled."""
+        """Return views, through which a batch can be read or filled."""
         arrays = list(map(np.asarray, packed))
         parts = [*arrays[0], *arrays[1:]] if self.rows else arrays
         return dict(zip(self.nodes, parts, strict=True))
 
     def filled(self, values: Mapping[Node, PerCell], used: int, padded: int, width: int) -> Packed:
-        """The first cell stands in for those from `used` to `padded`. The rest are never read."""
+        """Return a batch of `values`, with the first cell repeated from `used` to `padded`.
+
+        The cells beyond that are never read.
+        """
         packed = self.blank(width)
         with np.errstate(over="ignore"):
             for node, place in self.on_host(packed).items():

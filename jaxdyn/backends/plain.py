@@ -28,7 +28,7 @@ class PlainLoop(Generic[Carry, Fixed]):
 
     loop: Loop[Carry, Fixed]
     length: int
-    stride: int  # steps between folds
+    every: int  # steps between renormalisations
 
     def __call__(self, carry: Carry, fixed: Fixed, steps: Array) -> Carry:
         every_cell = jax.vmap(self._one_cell, in_axes=(-1, -1, None), out_axes=-1)
@@ -44,19 +44,19 @@ class PlainLoop(Generic[Carry, Fixed]):
 
         def block(carry: Carry, are_wanted: Array) -> tuple[Carry, None]:
             carry, _ = lax.scan(step, carry, are_wanted)
-            return choose(are_wanted[0], self.loop.fold(carry), carry), None
+            return choose(are_wanted[0], self.loop.renormalise(carry), carry), None
 
-        blocks = math.ceil(self.length / self.stride)
-        numbers = lax.iota(np.int32, blocks * self.stride).reshape(blocks, self.stride)
+        blocks = math.ceil(self.length / self.every)
+        numbers = lax.iota(np.int32, blocks * self.every).reshape(blocks, self.every)
         return lax.scan(block, carry, numbers < steps.astype(np.int32))[0]
 
 
 def launch_length(steps: int) -> int:
-    """The length of the program for a run of so many steps."""
+    """Return the length of the program for a run of so many steps."""
     return LONG if steps >= LONG else SHORT
 
 
 def launch_counts(steps: int) -> np.ndarray:
-    """The steps that each launch of that program keeps."""
+    """Return the steps that each launch of that program keeps."""
     length = launch_length(steps)
     return np.minimum(np.arange(steps, 0, -length), length).astype(np.int32)

@@ -22,34 +22,36 @@ from jaxdyn.backends.layout import LANES
 from jaxdyn.backends.limits import usable_cores
 from jaxdyn.backends.loop import Carry, Fixed, Loop
 from jaxdyn.backends.plain import PlainLoop, launch_counts, launch_length
-from jaxdyn.backends.weather import by_key
+from jaxdyn.backends.shared_draws import by_key
 from jaxdyn.errors import Stopped
 
 FEW_CELLS = 8
-NEVER = 2**30  # a stride that is never reached
+NEVER = 2**30  # steps between renormalisations, for a loop that needs none
 _BATCH_NUMBERS = 2**16  # in one call of a CPU's kernel
 _PLAIN_CELLS, _PLAIN_NUMBERS = 256, 2**12  # the most in a plain call, which steps its padding too
 
 
 @dataclass(frozen=True)
 class Runner:
+    """Runs loops for one thread, on its CPU or on its card."""
+
     device: jax.Device  # a CPU, unless JAX has none
     precision: str = "float64"
     few_cells: bool = False  # too few to fill a vector register
     card: Card | None = None
-    insists: bool = False  # on the card, however little there is to do
+    force_gpu: bool = False  # on the card, however little there is to do
     batches: Batches = field(default_factory=Batches)
 
     @classmethod
     def on(cls, device: str, cells: int, precision: str = "float64") -> "Runner":
-        """A runner on the first device of a kind, for a grid of this many cells."""
+        """Return a runner on the first device of a kind, for a grid of this many cells."""
         return cls.for_threads(device, cells, precision, threading.Event())[0]
 
     @classmethod
     def for_threads(
         cls, device: str, cells: int, precision: str, stop: threading.Event
     ) -> list["Runner"]:
-        """Two to four for each GPU, as cores allow; or one for each core, and two to spare.
+        """Return a runner for each thread: two to four a GPU, or one a core and two to spare.
 
         The spares have work queued when a kernel ends, so that no device waits on Python.
         """
@@ -57,10 +59,8 @@ class Runner:
         runner = partial(cls, precision=precision, few_cells=cells <= FEW_CELLS)
         if cards := [Card(gpu, Batches(stop)) for gpu in gpus]:
             each = min(max(usable_cores() // len(cards), 2), 4)  # all hold cells on the card
-            return [
-                runner((cpus or gpus)[0], card=card, insists=device == "gpu", batches=Batches(stop))
-                for card in cards * each
-            ]
+            on_card = partial(runner, (cpus or gpus)[0], force_gpu=device == "gpu")
+            return [on_card(card=card, batches=Batches(stop)) for card in cards * each]
         count = max(usable_cores() + 2, len(cpus))
         return [runner(cpus[i % len(cpus)], batches=Batches(stop)) for i in range(count)]
 
@@ -69,37 +69,37 @@ class Runner:
         return self.device.platform == "cpu"
 
     def card_for(self, cells: int, steps: int, operations: float) -> Card | None:
-        """None if that work is for the CPU."""
-        must = self.insists or not self.has_a_cpu
+        """Return the card, if it should do that much work; None if the CPU should."""
+        must = self.force_gpu or not self.has_a_cpu
         return self.card if must or costs.is_worth_a_card(cells, steps, operations) else None
 
-    def at_liberty(self) -> "Runner":
-        """For the work around a run's own steps, which goes wherever it is quicker."""
-        return replace(self, insists=False) if self.insists else self
+    def with_auto_device(self) -> "Runner":
+        """Return a runner that goes wherever is quicker, for the work around a run's own steps."""
+        return replace(self, force_gpu=False) if self.force_gpu else self
 
-    def without_its_card(self) -> "Runner":
+    def on_cpu(self) -> "Runner":
         return replace(self, card=None) if self.card else self
 
     @contextmanager
     def context(self) -> Iterator[None]:
-        """Both settings are local to the thread, so the user's own stay as they are."""
+        """Set the precision and the device for this thread alone, so the user's are left alone."""
         with jax.enable_x64(self.precision == "float64"), jax.default_device(self.device):
             yield
 
     def run(
-        self, loop: Loop[Carry, Fixed], carry: Carry, fixed: Fixed, steps: int, stride: int = NEVER
+        self, loop: Loop[Carry, Fixed], carry: Carry, fixed: Fixed, steps: int, every: int = NEVER
     ) -> Carry:
-        """The carry after `steps` updates, folded every `stride` steps and at the end."""
+        """Return the carry after `steps` updates. It is renormalised `every` so many, and last."""
         operations = 2 * loop.system.step_operations  # the loop's own work is about as much again
         if steps and (card := self.card_for(trees.count(carry), steps, operations)):
             length = launch_length(steps)
-            launches = Launches(StaticLoop(loop, length, min(stride, length)), launch_counts(steps))
+            launches = Launches(StaticLoop(loop, length, min(every, length)), launch_counts(steps))
             work = Work([launches], steps, operations, self.precision, loop.system.tuning)
             return card.run(work, carry, fixed)
         with self.context():
             return loop.system.tuning.attempt(
-                partial(self._run_tuned, loop, carry, fixed, steps, stride),
-                partial(self._run_plainly, loop, carry, fixed, steps, stride),
+                partial(self._run_tuned, loop, carry, fixed, steps, every),
+                partial(self._run_plainly, loop, carry, fixed, steps, every),
             )
 
     def rerun(
@@ -117,10 +117,10 @@ class Runner:
             trees.put(result, cells, again)
 
     def _run_plainly(
-        self, loop: Loop[Carry, Fixed], carry: Carry, fixed: Fixed, steps: int, stride: int
+        self, loop: Loop[Carry, Fixed], carry: Carry, fixed: Fixed, steps: int, every: int
     ) -> Carry:
         length = launch_length(steps)
-        function = PlainLoop(loop, length, min(stride, length))
+        function = PlainLoop(loop, length, min(every, length))
         room = min(
             _PLAIN_NUMBERS / trees.numbers_in(carry), FEW_CELLS if self.few_cells else _PLAIN_CELLS
         )
@@ -139,9 +139,9 @@ class Runner:
         return self.batches.run(call, width, carry, fixed, self.precision)
 
     def _run_tuned(
-        self, loop: Loop[Carry, Fixed], carry: Carry, fixed: Fixed, steps: int, stride: int
+        self, loop: Loop[Carry, Fixed], carry: Carry, fixed: Fixed, steps: int, every: int
     ) -> Carry:
-        call, width = partial(self._call, loop, steps, stride), partial(self._width, carry)
+        call, width = partial(self._call, loop, steps, every), partial(self._width, carry)
         if (order := by_key(fixed)) is None:
             return self.batches.run(call, width, carry, fixed, self.precision)
         found = self.batches.run(call, width, *trees.take((carry, fixed), order), self.precision)
@@ -151,16 +151,16 @@ class Runner:
         self,
         loop: Loop[Carry, Fixed],
         steps: int,
-        stride: int,
+        every: int,
         batch: tuple[Carry, Fixed],
         width: int,
     ) -> list[PerCell]:
-        """The leaves of one batch's carry."""
+        """Return the leaves of one batch's carry."""
         leaves = jax.tree.leaves(batch)
-        new, out_of_range = self._program(loop, batch, width)(leaves, steps, stride)
+        new, out_of_range = self._program(loop, batch, width)(leaves, steps, every)
         if out_of_range.any():
             program = self._program(loop, batch, width, own_functions=False)
-            again, _ = program(trees.take(leaves, out_of_range), steps, stride)
+            again, _ = program(trees.take(leaves, out_of_range), steps, every)
             trees.put(new := list(map(np.array, new)), out_of_range, again)
         return new
 
@@ -171,25 +171,25 @@ class Runner:
         width: int,
         own_functions: bool = True,
     ) -> CpuProgram:
-        """One cell at a time, the C library's functions are as quick as ours."""
+        """Return a batch's compiled program. For few cells it uses the C library's functions."""
         leaves, structure = jax.tree.flatten(batch)
         types = tuple(_type(x.shape[:-1], stored_as(x, self.precision)) for x in leaves)
         own_functions &= not self.few_cells
         return cpu_program(loop, Types(structure, types), width, self.few_cells, own_functions)
 
     def _width(self, carry: object, cells: int, halvings: int) -> int:
-        """It does not depend on how many cells there are, so one program serves."""
+        """Return a batch's width. It ignores how many cells there are, so one program serves."""
         room = _BATCH_NUMBERS / trees.numbers_in(carry)
         widest, fills_lanes = map(power_of_two_within, (room, min(LANES, 64 * room)))
         width = min(widest, FEW_CELLS) if self.few_cells else max(widest, fills_lanes)
         return max(width >> halvings, 1)
 
 
-class Rehearsal(Runner):
-    """It compiles the tuned program that it is asked to run on a CPU, and stops there."""
+class Precompiler(Runner):
+    """A runner that compiles the tuned program that it is asked to run on a CPU, and stops."""
 
     def run(
-        self, loop: Loop[Carry, Fixed], carry: Carry, fixed: Fixed, steps: int, stride: int = NEVER
+        self, loop: Loop[Carry, Fixed], carry: Carry, fixed: Fixed, steps: int, every: int = NEVER
     ) -> Carry:
         if loop.system.tuning.is_on:
             with self.context():

@@ -10,22 +10,23 @@ from jaxdyn.arrays import Mask, PerCell, Tree
 
 
 def count(tree: object) -> int:
+    """Return the number of cells."""
     return int(jax.tree.leaves(tree)[0].shape[-1])
 
 
 def numbers_in(tree: object) -> int:
-    """Of one cell."""
+    """Return how many numbers one cell has."""
     return sum(math.prod(leaf.shape[:-1]) for leaf in jax.tree.leaves(tree))
 
 
 def take(tree: Tree, cells: np.ndarray) -> Tree:
-    """The cells picked by a mask or by indices."""
+    """Return the cells picked by a mask or by indices."""
     index = np.flatnonzero(cells) if cells.dtype == bool else cells
     return jax.tree.map(lambda leaf: leaf.take(index, axis=-1), tree)
 
 
 def subset(tree: Tree, cells: np.ndarray) -> Tree:
-    """As `take`, for reading only. What is the same in every cell is not copied."""
+    """Return what `take` does, for reading only. What is the same in every cell is not copied."""
     if cells.dtype == bool and cells.all():
         return tree
     index = np.flatnonzero(cells) if cells.dtype == bool else cells
@@ -39,6 +40,7 @@ def subset(tree: Tree, cells: np.ndarray) -> Tree:
 
 
 def put(tree: Tree, cells: np.ndarray | slice, values: Tree) -> None:
+    """Write `values` into some cells, in place."""
     for leaf, value in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
         leaf[..., cells] = value
 
@@ -52,7 +54,7 @@ def zeros_like(tree: Tree) -> Tree:
 
 
 def per_site(leaf: np.ndarray) -> np.ndarray:
-    """`leaf` with shape (sites, cells)."""
+    """Return `leaf` with shape (sites, cells)."""
     return leaf.reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1])
 
 
@@ -61,5 +63,5 @@ def at_every_site(holds: PerCell) -> Mask:
 
 
 def stacked(tree: object) -> np.ndarray:
-    """All the leaves as one array of shape (numbers, cells)."""
+    """Return all the leaves as one array of shape (numbers, cells)."""
     return np.concatenate([per_site(leaf) for leaf in jax.tree.leaves(tree)], dtype=np.float64)

@@ -5,17 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdyn.arrays import PerCell, States
+from jaxdyn.arrays import ByName, PerCell, States
 from jaxdyn.backends import trees
+from jaxdyn.dynamics.clock import step_time
 from jaxdyn.engine.job import Job
 from jaxdyn.regimes import REGIME_NAMES, Regime
-from jaxdyn.verdicts.closeness import Closeness, marginal_exponent
+from jaxdyn.verdicts.thresholds import REPEATED, Closeness
 
 EXPONENT_SHARE = 0.05  # by which an exponent may move, however small its error
 SHARE = 0.02  # by which a period or a last state may
 
 
 class Answers(NamedTuple):
+    """The parts of some cells' results that are compared."""
+
     regime: PerCell
     period: PerCell
     rates: PerCell  # the Lyapunov exponents that were computed, or one row of NaN
@@ -25,30 +28,32 @@ class Answers(NamedTuple):
     final: States
 
     @classmethod
-    def of(cls, job: Job, read: Callable[[str], PerCell]) -> "Answers":
+    def of(cls, job: Job, params: ByName, read: Callable[[str], PerCell]) -> "Answers":
         system, regime, error = job.system, read("regime"), read("lyapunov_error")
         names = [f"extinction_time_{name}" for name in system.model.populations]
         times = np.reshape(list(map(read, names)), (len(names), len(regime)))
         steps = read("steps_run") if job.options.accuracy else job.options.steps
-        one_fold = 1 / (np.maximum(steps, 1) * system.step_time)
+        one_e_folding = 1 / (np.maximum(steps, 1) * step_time(params))
         return cls(
             regime=regime,
             period=read("period"),
             rates=read("spectrum") if job.options.spectrum else read("lyapunov")[None],
-            error=np.where(error == 0, 0, error + one_fold),
+            error=np.where(error == 0, 0, error + one_e_folding),
             dead=~np.isnan(times),
             extinction_time=np.fmin.reduce(times, axis=0, initial=np.inf),
-            final=tuple(read(f"final_{name}") for name in system.names),
+            final=job.final_state(read),
         )
 
 
-def changes(job: Job, old: Answers, new: Answers, start: States, same_moment: bool) -> PerCell:
-    """Per cell, the greatest change in words; empty if there is none. `undecided` is no change."""
-    closeness = Closeness.of(job.experiment)
+def changes(
+    job: Job, old: Answers, new: Answers, start: States, params: ByName, same_moment: bool
+) -> PerCell:
+    """Return each cell's greatest change in words, or "". `undecided` is no change."""
+    closeness = Closeness.of(job.options)
     decided = (old.regime != Regime.UNDECIDED) & (new.regime != Regime.UNDECIDED)
     # The later exponents' errors are not measured, and are often larger.
     errors = np.where(np.arange(len(old.rates))[:, None], 12, 4) * np.hypot(old.error, new.error)
-    zero = job.experiment.exponents.tolerance + marginal_exponent(job.experiment)
+    zero = job.experiment.exponents.tolerance + REPEATED * closeness.neutral / step_time(params)
     allowed = zero + np.maximum(errors, EXPONENT_SHARE * np.minimum(abs(old.rates), abs(new.rates)))
     rate_moved = (abs(new.rates - old.rates) > allowed) & np.isfinite(old.rates + new.rates)
 

@@ -18,11 +18,11 @@ from jaxdyn.backends.runner import FEW_CELLS, Runner
 from jaxdyn.checks.answers import Answers, changes
 from jaxdyn.checks.sample import Read, of_each_kind, scattered
 from jaxdyn.checks.step_error import step_error_warning, too_large
+from jaxdyn.dynamics.clock import step_time
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.rounds import results_of
+from jaxdyn.engine.legs import results_of
 from jaxdyn.regimes import Regime
-from jaxdyn.system.clock import finer
-from jaxdyn.verdicts.closeness import Closeness
+from jaxdyn.verdicts.thresholds import Closeness
 
 SAMPLE = 24
 TWINS = 8
@@ -36,28 +36,31 @@ _MOVING = (Regime.PERIODIC, Regime.QUASIPERIODIC, Regime.CHAOTIC, Regime.APERIOD
 
 
 class Subjects(NamedTuple):
+    """Cells to run again: from where, and what they gave the first time."""
+
     origin: States
     params: ByName
     answers: Answers
 
 
 def halving_warning(job: Job, read: Read) -> str:
-    """Empty unless a smaller step really changes a sampled answer."""
+    """Return a warning if a smaller step really changes a sampled answer, and otherwise ""."""
     system = job.system
-    if not system.model.is_flow:
+    if not system.traits.has_step_error:
         return ""
-    if system.is_noisy:  # another step would meet other noise, so only the drift can be compared
+    if not system.traits.is_deterministic:  # another step would meet other noise
         return step_error_warning(job.grid, job.options.total_steps)
     position = scattered(job.grid)
     position = position[of_each_kind(job.grid, read("regime", position), SAMPLE)]
-    answers = Answers.of(job, lambda name: read(name, position))
-    from_start = Subjects(*job.grid.cells(position), answers)
-    afterwards = job.at_the_end(from_start.params, lambda name: read(name, position))
+    starts, params = job.grid.cells(position)
+    answers = Answers.of(job, params, lambda name: read(name, position))
+    afterwards = job.final_params(params, lambda name: read(name, position))
+    from_start = Subjects(starts, params, answers)
     from_end = Subjects(answers.final, afterwards, answers)
     moving, diverged = np.isin(answers.regime, _MOVING), answers.regime == Regime.DIVERGED
     undecided = answers.regime == Regime.UNDECIDED
     # A stiff rule overshoots at half the step too. Cells that did are quick to try further.
-    died_at_once = (answers.extinction_time < 256 * system.step_time) & ~diverged
+    died_at_once = (answers.extinction_time < 256 * step_time(params)) & ~diverged
     budget = _budget(job, len(position))
     trials = [
         Trial(job, trees.take(from_end, moving | undecided), 2, budget, runs_on=True),
@@ -70,12 +73,14 @@ def halving_warning(job: Job, read: Read) -> str:
         if not failures:
             return ""
         enough = [trial.division_that_will_do() for trial, _ in failures]
-    better = system.step_time / max(enough) if all(enough) else None
-    return too_large(system.model, failures[0][1], better)
+    return too_large(system.model, failures[0][1], max(enough) if all(enough) else 0)
 
 
 def _budget(job: Job, sample: int) -> int:
-    """The most steps for one rerun. A sweep so small that it is mostly compiling may get more."""
+    """Return the most steps for one rerun.
+
+    A sweep so small that it is mostly compiling may get more.
+    """
     in_lanes = job.grid.size > FEW_CELLS and job.system.size <= LANES
     width = LANES if in_lanes else sample
     steps = job.options.total_steps
@@ -86,6 +91,8 @@ def _budget(job: Job, sample: int) -> int:
 
 @dataclass(frozen=True)
 class Trial:
+    """Some cells, run again at a shorter step."""
+
     job: Job
     subjects: Subjects
     division: int  # of the step
@@ -93,7 +100,7 @@ class Trial:
     runs_on: bool = False  # from the ends of the cells' runs
 
     def failure(self) -> "tuple[Trial, str] | None":
-        """The trial of just the cells whose answer moved, and in words how one did."""
+        """Return the trial of just the cells whose answer moved, and in words how one did."""
         if not len(self.subjects.answers.regime):
             return None
         subjects = self.subjects
@@ -104,14 +111,14 @@ class Trial:
             return None
         twins = self._nudged(trees.take(subjects, np.repeat(suspects, TWINS)))
         repeatable = (self._changes(twins, self._rerun(twins, 1)) == "").reshape(-1, TWINS).all(1)
-        if not (guilty := suspects[repeatable]).size:
+        if not (confirmed := suspects[repeatable]).size:
             return None
         cause = "halving it" if self.division == 2 else f"dividing it by {self.division}"
-        failed = replace(self, subjects=trees.take(self.subjects, guilty))
-        return failed, f"{cause} {found[guilty[0]]}"
+        failed = replace(self, subjects=trees.take(self.subjects, confirmed))
+        return failed, f"{cause} {found[confirmed[0]]}"
 
     def division_that_will_do(self) -> int:
-        """The first after which one more halving changes nothing; 0 if there is none."""
+        """Return the first division after which one more halving changes nothing; 0 if none."""
         for halvings in range(MOST_HALVINGS):
             division = self.division << halvings
             halved = replace(self, division=2 * division)
@@ -132,28 +139,26 @@ class Trial:
 
     def _rerun(self, subjects: Subjects, division: int) -> Answers:
         job, (transient, steps) = self.job, self._span
-        system = replace(
-            job.system, model=replace(job.system.model, dt=job.system.step_time / division)
-        )
         options = replace(
             job.options, transient=transient * division, steps=steps * division, exhaustive=False
         )
-        again = Job(replace(job.grid, system=system), options)
+        again = Job(job.grid, options)
         runner = Runner.on("cpu", job.grid.size, options.precision)
-        params = finer(subjects.params, division)
-        return Answers.of(again, results_of(again, runner, subjects.origin, params).__getitem__)
+        params = job.system.dynamics.refined(subjects.params, division)
+        results = results_of(again, runner, subjects.origin, params)
+        return Answers.of(again, params, results.__getitem__)
 
     def _changes(self, subjects: Subjects, again: Answers) -> PerCell:
         same_moment = not self.runs_on and sum(self._span) == self.job.options.total_steps
-        same_moment &= (
-            not self.job.system.is_forced
-        )  # on a torus, any step shifts the phase in time
-        return changes(self.job, subjects.answers, again, subjects.origin, same_moment)
+        same_moment &= not self.job.system.traits.is_forced  # any step shifts a torus's phase
+        return changes(
+            self.job, subjects.answers, again, subjects.origin, subjects.params, same_moment
+        )
 
     def _nudged(self, subjects: Subjects) -> Subjects:
-        """A start is moved further, so that one at the very edge of its basin is excused."""
+        """Return nudged twins. A start moves further, to excuse one at its basin's very edge."""
         random = np.random.default_rng(0)
-        share = Closeness.of(self.job.experiment).near if self.runs_on else EDGE
+        share = Closeness.of(self.job.options).near if self.runs_on else EDGE
 
         def nudged(x: PerCell, end: PerCell) -> PerCell:
             size = abs(x) if self.runs_on else np.fmin(abs(x), abs(x - end))

@@ -16,14 +16,16 @@ import numpy as np
 
 from jaxdyn.arrays import Array, ByName, Params, PerCell, State, States
 from jaxdyn.backends import trees
-from jaxdyn.checks.reads import Dependence, Lookup, Reader, may_look_up
 from jaxdyn.checks.sample import scattered
+from jaxdyn.dynamics import dynamics_of
+from jaxdyn.dynamics.clock import CLOCK, later, step_time
 from jaxdyn.engine.forcing import LONGEST_PERIOD
 from jaxdyn.engine.grid import Grid
 from jaxdyn.host import on_host
 from jaxdyn.system import System
-from jaxdyn.system.clock import CLOCK, KEY, later, step_time
-from jaxdyn.system.equations import Equations
+from jaxdyn.tracing.dependence import Source, Tracked, arrays_of
+from jaxdyn.tracing.equations import KEY, TIME, Equations
+from jaxdyn.tracing.lookups import Lookup, LookupEvaluator, may_look_up
 from jaxdyn.tuning import with_fallback
 
 _SAMPLE = 4096  # cells, and steps
@@ -33,12 +35,12 @@ _MOST_BATCHES = 32
 
 
 def index_warning(grid: Grid, steps: int = LONGEST_PERIOD, observed: bool = False) -> str:
-    """Empty unless the model reads out of range in its first `steps`, in a sample of its cells.
+    """Return a warning if a sampled cell reads out of range in its first `steps`, else "".
 
     The default suits a rule that repeats in `t`, or does not depend on it.
     """
     system = grid.system
-    if not steps or not any(map(may_look_up, system.equations.programs)):
+    if not steps or not any(map(may_look_up, system.dynamics.equations.programs)):
         return ""
     with on_host(), jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
         message, failure = with_fallback(partial(_first_misread, grid, steps, observed), str)
@@ -54,16 +56,18 @@ def index_warning(grid: Grid, steps: int = LONGEST_PERIOD, observed: bool = Fals
 def _first_misread(grid: Grid, steps: int, observed: bool) -> str:
     # Shared traces have the lines of the first model that had these equations.
     own = {"float64": Equations.of(grid.system.model, "float64")}
-    system = replace(grid.system, traces=replace(grid.system.traces, by_precision=own))
+    traces = replace(grid.system.dynamics.traces, by_precision=own)
+    system = replace(grid.system, dynamics=dynamics_of(grid.system.model, traces))
     cell = jax.tree.map(lambda x: x[..., 0], grid.cells(np.arange(1)))
     program = jax.make_jaxpr(partial(_everything, system, observed))(*cell)
-    sources = [Dependence.ORBIT] * len(cell[0])
-    sources += [Dependence.ORBIT if name in KEY else Dependence.GIVEN for name in sorted(cell[1])]
+    sources = [Source.STATE] * len(cell[0])
+    sources += [Source.CHANCE if name in KEY else Source.GIVEN for name in sorted(cell[1])]
     reads: list[Lookup] = []
 
     def outputs(suspect: Array, stand_in: Array, *cell: Any) -> jax.Array:
-        reader = Reader(reads, suspect, stand_in)
-        return system.flatten(tuple(reader.outputs(program, jax.tree.leaves(cell), sources)))
+        arguments = list(map(Tracked, jax.tree.leaves(cell), sources))
+        found = LookupEvaluator(reads, suspect, stand_in).run(program, arguments)
+        return system.flatten(tuple(arrays_of(found)))
 
     def is_misread(suspect: Array, *cell: Any) -> jax.Array:
         found = jax.vmap(lambda x: outputs(suspect, x, *cell))(np.array(_STAND_INS))
@@ -80,19 +84,20 @@ def _first_misread(grid: Grid, steps: int, observed: bool) -> str:
 
 
 def _everything(system: System, observed: bool, state: State, params: Params) -> Any:
-    """All that the model's functions give in one step. A map is observed after it."""
-    found: list[Any] = [system.start(params), system.rule(state, params)]
-    found += [system.kicks(state, params), system.is_forced and system.forcing_period(params)]
+    """Return all that the model's functions give in one step. A map is observed after it."""
+    found: list[Any] = [system.start(params), system.dynamics.rule(state, params)]
+    found += [system.dynamics.noise(state, params), system.dynamics.forcing_period(params)]
     if observed:
-        found.append(system.observe(state, params if system.model.is_flow else later(params, 1)))
+        moment = params if system.traits.has_continuous_path else later(params, 1)
+        found.append(system.observe(state, moment))
     return [jnp.asarray(x, float) for x in jax.tree.leaves(found)]
 
 
 def _trials(grid: Grid, steps: int) -> Iterator[tuple[States, ByName]]:
-    """Batches of cells, each at some step and at a state around its start."""
+    """Yield batches of cells, each at some step and at a state around its start."""
     random, cells = np.random.default_rng(0), _telling_cells(grid)
     taken = np.zeros(len(cells), np.int64)
-    if grid.system.has_time:
+    if TIME in grid.system.dynamics.equations.inputs:
         early = np.arange(min(steps, _SAMPLE))
         ends = np.tile([steps - 1, 0], len(cells))
         taken = np.concatenate([ends, early, random.integers(steps, size=_SAMPLE)])
@@ -104,14 +109,14 @@ def _trials(grid: Grid, steps: int) -> Iterator[tuple[States, ByName]]:
         starts, params = grid.cells(cells[which])
         state = tuple(np.where(x == 0, 1, x) * 10 ** random.normal(size=width) for x in starts)
         params = later(params, taken[which])
-        if grid.system.has_time and grid.system.model.is_flow:
+        if CLOCK in params and grid.system.traits.has_continuous_path:
             # Mid-step, since a record may rightly end at the very moment that the run does.
             params[CLOCK] = params[CLOCK] + 0.5
         yield state, params
 
 
 def _telling_cells(grid: Grid) -> PerCell:
-    """Those with each parameter at its least and its greatest, and then scattered ones."""
+    """Return the cells with each parameter at its least and greatest, and then scattered ones."""
     columns = {"point": list(grid.points.columns.values())} if grid.points else {}
     columns |= {name: [values] for name, values in grid.axes.items()}
     extremes = [
@@ -124,7 +129,7 @@ def _telling_cells(grid: Grid) -> PerCell:
 
 
 def _in_words(grid: Grid, read: Lookup, params: ByName) -> str:
-    """`params` are those of the trials that showed it."""
+    """Return the warning about `read`. `params` are those of the trials that showed it."""
     trial, example = 0, []
     if CLOCK in params:
         times = np.floor(params[CLOCK]) * step_time(params)

@@ -15,7 +15,7 @@ _SMALL_STATE = 40  # numbers; a few dozen such cells cost little more than one
 
 
 def scattered(grid: Grid, count: int = CANDIDATES) -> PerCell:
-    """The corners, where rates are most extreme, and then cells at random."""
+    """Return the corners, where rates are most extreme, and then cells at random."""
     corners = list(islice(product(*((0, length - 1) for length in grid.shape)), 16))
     others = np.random.default_rng(0).choice(grid.size, min(count, grid.size), replace=False)
     flat = [np.ravel_multi_index(corner, grid.shape) for corner in corners if corner]
@@ -23,8 +23,8 @@ def scattered(grid: Grid, count: int = CANDIDATES) -> PerCell:
 
 
 def of_each_kind(grid: Grid, kinds: PerCell, most: int) -> PerCell:
-    """Indices that take from each kind in turn, so that a rare outcome is tried too."""
+    """Return indices that take one of each kind at a time, so that a rare outcome is tried too."""
     if grid.system.size > _SMALL_STATE:
         most = min(most, 1 + grid.size // 16)
-    turn = [np.count_nonzero(kinds[:i] == kind) for i, kind in enumerate(kinds)]
-    return np.argsort(turn, kind="stable")[:most]
+    rank = [np.count_nonzero(kinds[:i] == kind) for i, kind in enumerate(kinds)]
+    return np.argsort(rank, kind="stable")[:most]

@@ -1,6 +1,5 @@
 """Is `dt` small enough for an orbit? Compare each step with two half steps."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -11,10 +10,10 @@ from jaxdyn.arrays import Array, Params, State
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.runner import Runner
 from jaxdyn.checks.sample import scattered
+from jaxdyn.dynamics.clock import later
 from jaxdyn.engine.grid import Grid
 from jaxdyn.measures.linear.tangents import max_norm
 from jaxdyn.model import Model, ratio
-from jaxdyn.system.clock import DT, finer, later
 
 MOST_ERROR = 1e-3  # of a step, as a share of the distance that it moves
 SAMPLE = 24
@@ -22,30 +21,33 @@ STEPS = 4096
 
 
 def step_error_warning(grid: Grid, total_steps: int) -> str:
-    """Empty unless, in some sampled cell, the mean error of a step is over `MOST_ERROR`."""
-    system, given = grid.system, grid.system.model.dt
-    if given is None:
+    """Return a warning if a sampled cell's mean step error is over `MOST_ERROR`, else ""."""
+    system = grid.system
+    if not system.traits.has_step_error:
         return ""
-    state, params = grid.cells(scattered(grid, SAMPLE))
-    zeros, runner = np.zeros(len(params[DT])), Runner.on("cpu", cells=1)
+    state, params = grid.cells(position := scattered(grid, SAMPLE))
+    zeros, runner = np.zeros(len(position)), Runner.on("cpu", cells=1)
 
-    def error(dt: float) -> float:
-        steps = min(STEPS, max(round(total_steps * given / dt), 1))
+    def error(division: int) -> float:
+        steps = min(STEPS, max(total_steps * division, 1))
         start = StepErrors(state, steps=zeros, total=zeros, moves=zeros)
-        found = runner.run(CompareHalfSteps(system), start, finer(params, given / dt), steps)
+        refined = system.dynamics.refined(params, division)
+        found = runner.run(CompareHalfSteps(system), start, refined, steps)
         return float(np.max(found.total / np.maximum(found.moves, 1)))
 
-    if not (worst := error(given)) > MOST_ERROR:
+    if not (worst := error(1)) > MOST_ERROR:
         return ""
-    smaller = (given / 2**halvings for halvings in range(1, 21))
-    better = next((dt for dt in smaller if error(dt) < MOST_ERROR / 2), None)
-    return too_large(system.model, f"halving it changes a step by {worst:.2%}", better)
+    divisions = (2**halvings for halvings in range(1, 21))
+    enough = next((division for division in divisions if error(division) < MOST_ERROR / 2), 0)
+    return too_large(system.model, f"halving it changes a step by {worst:.2%}", enough)
 
 
-def too_large(model: Model, effect: str, better: float | None) -> str:
+def too_large(model: Model, effect: str, division: int) -> str:
+    """Return the warning about `dt`. Dividing it by `division` will do, unless that is 0."""
     assert model.dt is not None
     advice = "No smaller dt that was tried would do: the model may be stiff or may blow up"
-    if better:
+    if division:
+        better = model.dt / division
         digit = 10 ** np.floor(np.log10(better))
         better = float(f"{digit * np.floor(better / digit + 1e-9):.1g}")
         advice = f"Use dt={better:g}, with {model.dt / better:.3g} times the steps"
@@ -58,19 +60,22 @@ def too_large(model: Model, effect: str, better: float | None) -> str:
 
 
 class StepErrors(NamedTuple):
+    """What `CompareHalfSteps` carries."""
+
     state: State
     steps: Array
     total: Array  # of each step's error, as a share of the distance that it moved
     moves: Array  # steps that moved further than rounding error
 
 
-@dataclass(frozen=True)
 class CompareHalfSteps(Loop[StepErrors, Params]):
+    """Follows an orbit, and sums how far each step is from two half steps."""
+
     def update(self, errors: StepErrors, params: Params) -> StepErrors:
         system, state, params = self.system, errors.state, later(params, errors.steps)
-        halved = finer(params, 2)
-        coarse = system.drift(state, params)
-        fine = system.drift(system.drift(state, halved), later(halved, 1))
+        halved = system.dynamics.refined(params, 2)
+        coarse = system.dynamics.drift(state, params)
+        fine = system.dynamics.drift(system.dynamics.drift(state, halved), later(halved, 1))
         # Each variable on its own scale, so that a small, fast one is not hidden by a large one.
         scale = jax.tree.map(lambda *all_three: sum(map(abs, all_three)), state, coarse, fine)
 

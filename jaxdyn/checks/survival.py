@@ -1,6 +1,6 @@
 """Did a threshold that nobody chose decide who died? Run some of the dead again without it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -12,10 +12,10 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.runner import Runner
 from jaxdyn.checks.sample import Read, of_each_kind, scattered
+from jaxdyn.dynamics.clock import later, step_time
 from jaxdyn.engine.grid import Grid
 from jaxdyn.options import Default
 from jaxdyn.system import System
-from jaxdyn.system.clock import later, step_time
 
 SAMPLE = 64
 MOST_STEPS = 2**21
@@ -26,17 +26,17 @@ HOLDING = 0.9  # of its peak in the quarter before; a decay like 1 / sqrt(t) kee
 
 
 def threshold_warning(grid: Grid, total_steps: int, read: Read) -> str:
-    """Empty unless the threshold is the default, and the equations would have spared someone."""
+    """Return a warning if the default threshold killed whom the equations spare, else ""."""
     model = grid.system.model
     if not (model.populations and isinstance(model.extinct_below, Default)):
         return ""
     position = scattered(grid)
     times = np.array([read(f"extinction_time_{name}", position) for name in model.populations])
     fates = np.unique(~np.isnan(times), axis=1, return_inverse=True)[1].ravel()
-    bereaved = np.flatnonzero(~np.isnan(times).all(0))
-    if not bereaved.size:
+    with_deaths = np.flatnonzero(~np.isnan(times).all(0))
+    if not with_deaths.size:
         return ""
-    chosen = bereaved[of_each_kind(grid, fates[bereaved], SAMPLE)]
+    chosen = with_deaths[of_each_kind(grid, fates[with_deaths], SAMPLE)]
     steps = times[:, chosen] / step_time(grid.cells(position[chosen])[1])
     deaths = dict(zip(model.populations, steps, strict=True))
     spared = _spared(grid, position[chosen], deaths, min(total_steps, MOST_STEPS))
@@ -51,7 +51,7 @@ def threshold_warning(grid: Grid, total_steps: int, read: Read) -> str:
 
 
 def _spared(grid: Grid, position: PerCell, deaths: ByName, steps: int) -> dict[str, Mask]:
-    """With no threshold, it recovers from its death; or it dips below, yet lasts to the end."""
+    """Return who, with no threshold, recovers from its death, or dips and yet lasts to the end."""
     threshold = grid.system.model.extinct_below
     immortal = System.of(replace(grid.system.model, extinct_below=0.0))
     system = replace(immortal, tuning=grid.system.tuning)
@@ -60,7 +60,7 @@ def _spared(grid: Grid, position: PerCell, deaths: ByName, steps: int) -> dict[s
     levels = {
         name: Level(zeros + np.inf, zeros + np.inf, zeros, zeros, now=zeros + 1) for name in deaths
     }
-    watch, given = trees.take((Watch(state, zeros, levels), Given(params, deaths)), zeros == 0)
+    watch, given = trees.take((Watch(state, zeros, levels), Deaths(params, deaths)), zeros == 0)
 
     peaks = []
     for start, end in (0, steps // 2), (steps // 2, 3 * steps // 4), (3 * steps // 4, steps):
@@ -83,7 +83,7 @@ def _spared(grid: Grid, position: PerCell, deaths: ByName, steps: int) -> dict[s
 
 
 class Level(NamedTuple):
-    """Of a population's fullest site; of the fullest population, if they die together."""
+    """The size of a population's fullest site; or of the fullest population, if all die as one."""
 
     least: Array  # above zero
     at_death: Array  # at the step at which the sweep found it dead
@@ -93,19 +93,24 @@ class Level(NamedTuple):
 
 
 class Watch(NamedTuple):
+    """What `WatchLevels` carries."""
+
     state: State
     steps: Array
     levels: dict[str, Level]
 
 
-class Given(NamedTuple):
+class Deaths(NamedTuple):
+    """Each cell's parameters, and when the sweep found its populations dead."""
+
     params: Params
     deaths: Params  # by population, in steps; NaN if it lived
 
 
-@dataclass(frozen=True)
-class WatchLevels(Loop[Watch, Given]):
-    def update(self, watch: Watch, given: Given) -> Watch:
+class WatchLevels(Loop[Watch, Deaths]):
+    """Follows an orbit, and notes each population's level around its supposed death."""
+
+    def update(self, watch: Watch, given: Deaths) -> Watch:
         system, steps = self.system, watch.steps + 1
         state = system.step(watch.state, later(given.params, watch.steps))
         sizes = {x: jnp.max(state[system.names.index(x)]) for x in system.model.populations}

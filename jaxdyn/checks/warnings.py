@@ -10,7 +10,7 @@ from jaxdyn.checks.sample import Read
 from jaxdyn.checks.survival import threshold_warning
 from jaxdyn.engine.job import Job
 from jaxdyn.errors import ResultWarning, StepSizeWarning, callers_level
-from jaxdyn.system.switches import Switches
+from jaxdyn.tracing.switches import Switches
 
 _KINDS = {
     "step_warning": StepSizeWarning,
@@ -41,14 +41,14 @@ def give_warnings(attrs: Mapping[str, Any]) -> None:
 
 
 def _switch_warning(job: Job, cells: int) -> str:
-    if not (cells and job.options.lyapunov) or job.system.switches is Switches.NONE:
+    if not (cells and job.options.lyapunov) or job.system.dynamics.switches is Switches.NONE:
         return ""
     cause = (
         "the orbit is sliding along a switch in the rule, or chatters across it. Smooth the switch"
     )
-    if Switches.WATCHED in job.system.switches:
+    if Switches.WATCHED in job.system.dynamics.switches:
         cause = "the rule divides by the abs of something that changes sign. Write jnp.sign"
-    if Switches.HIDDEN in job.system.switches:
+    if Switches.HIDDEN in job.system.dynamics.switches:
         cause = (
             "the rule has a switch that cannot be located, in a loop, a search or an argmax. "
             "Write it with jnp.where and Python's own loops"

@@ -23,7 +23,7 @@ def models(name: Annotated[str | None, typer.Argument(help="A model to describe.
     """List the built-in models, or show one's equations, parameters and source."""
     if name is None:
         listed = {key: jd.models.get(key) for key in jd.models.names()}
-        print_table((key, _kind(model), _summary(model)) for key, model in listed.items())
+        print_table((key, model.kind, _summary(model)) for key, model in listed.items())
         return
     from jaxdyn.models.catalogue import option_defaults
     from jaxdyn.storage.provenance import extinction_rule
@@ -32,7 +32,7 @@ def models(name: Annotated[str | None, typer.Argument(help="A model to describe.
     options = ",".join(f"{key}={value}" for key, value in option_defaults(model.name).items())
     populations = ", ".join(model.populations)
     facts = {
-        "model": f"{model.name} ({_kind(model)})",
+        "model": f"{model.name} ({model.kind})",
         "source": model.source,
         "starts": _assignments(model.state),
         "parameters": _assignments(model.params),
@@ -46,10 +46,6 @@ def models(name: Annotated[str | None, typer.Argument(help="A model to describe.
     print_table((key, value) for key, value in facts.items() if value)
     for function in _with_helpers(model.function):
         print("\n" + _source(function))
-
-
-def _kind(model: Any) -> str:
-    return "flow" if model.is_flow else "map"
 
 
 def _summary(model: Any) -> str:

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn.arrays import Array, Params, State, over_cells
+from jaxdyn.arrays import Array, Params, State
+from jaxdyn.dynamics.clock import CLOCK, PERIOD
 from jaxdyn.engine.grid import Grid
 from jaxdyn.errors import InputError
-from jaxdyn.host import on_host
+from jaxdyn.host import for_each_cell
 from jaxdyn.system import System
-from jaxdyn.system.clock import CLOCK, PERIOD
 
 _TRIALS = 256
 _ROUNDING = 1e-7
@@ -20,12 +20,17 @@ _LATEST = 1e7  # steps
 
 
 class Misfit(NamedTuple):
+    """How far a declaration is from holding."""
+
     error: Array
     size: Array  # of what was compared
 
 
 def check_declarations(grid: Grid) -> None:
-    """At states around the starts of scattered cells, and at times early and late."""
+    """Raise an `InputError` if a declared period, angle or total is not true of the rule.
+
+    They are tried at states around the starts of scattered cells, and at times early and late.
+    """
     system, model, random = grid.system, grid.system.model, np.random.default_rng(0)
     if not (model.forcing_period or model.angles or model.conserved):
         return
@@ -36,12 +41,11 @@ def check_declarations(grid: Grid) -> None:
         for x, turn in zip(starts, system.angles.turns, strict=True)
     )
     period = params.get(PERIOD, 1000)
-    if system.has_time:
+    if CLOCK in params:
         steps = random.uniform(0, period, _TRIALS)
-        params[CLOCK] = steps if model.is_flow else np.floor(steps)
+        params[CLOCK] = steps if system.traits.has_continuous_path else np.floor(steps)
     delay = period * np.floor((_LATEST / period) ** random.random(_TRIALS))
-    with on_host(), jax.enable_x64(True):
-        misfits = jax.jit(over_cells(lambda *cell: _misfits(system, *cell)))(state, params, delay)
+    misfits = for_each_cell(lambda *cell: _misfits(system, *cell))(state, params, delay)
     for complaint, misfit in misfits.items():
         error, size = np.nan_to_num(misfit, posinf=0)
         typical = np.quantile(size, 0.75, axis=-1, keepdims=True)
@@ -50,9 +54,9 @@ def check_declarations(grid: Grid) -> None:
 
 
 def _misfits(system: System, state: State, params: Params, delay: Array) -> dict[str, Misfit]:
-    """By what to say if it is not small. `delay` is a whole number of periods."""
+    """Return each declaration's misfit, keyed by its complaint. `delay` is some whole periods."""
     model, found = system.model, {}
-    if system.is_forced:
+    if system.traits.is_forced:
         complaint = (
             f"{model.name} does not repeat after its forcing_period. Give the time after which "
             f"everything with `t` in it repeats, such as 2 * np.pi / p.omega for cos(p.omega * t). "
@@ -82,13 +86,13 @@ def _misfits(system: System, state: State, params: Params, delay: Array) -> dict
 def _change(
     system: System, first: tuple[State, Params], second: tuple[State, Params], observed: bool
 ) -> Misfit:
-    """In the rule and the noise, and perhaps in what is `observed`."""
-    here, there = system.rule(*first), system.rule(*second)
-    if not system.model.is_flow:
+    """Return how the rule, the noise and perhaps the observables differ between two points."""
+    here, there = system.dynamics.rule(*first), system.dynamics.rule(*second)
+    if not system.traits.has_velocity:
         there = system.angles.nearest(there, here)
 
     def everything(rule: State, cell: tuple[State, Params]) -> jax.Array:
-        parts = rule, system.kicks(*cell), system.observe(*cell) if observed else ()
+        parts = rule, system.dynamics.noise(*cell), system.observe(*cell) if observed else ()
         return system.flatten(tuple(jax.tree.leaves(parts)))
 
     one, other = everything(here, first), everything(there, second)
@@ -96,11 +100,13 @@ def _change(
 
 
 def _leak(system: System, state: State, params: Params) -> Misfit:
-    def totals(point: Array) -> Array:
-        return system.totals(system.unflatten(point), params)
+    """Return how much the rule changes the totals that it should conserve."""
 
-    old, new = system.flatten(state), system.flatten(system.rule(state, params))
+    def totals(point: Array) -> Array:
+        return system.conserved(system.unflatten(point), params)
+
+    old, new = system.flatten(state), system.flatten(system.dynamics.rule(state, params))
     slopes = jax.jacfwd(totals)(old)
-    if system.model.is_flow:
+    if system.traits.has_velocity:
         return Misfit(abs(slopes @ new), abs(slopes) @ abs(new))
     return Misfit(jnp.abs(totals(new) - totals(old)), abs(slopes) @ (abs(new) + abs(old)))

@@ -4,32 +4,30 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxdyn.arrays import ByName, PerCell, over_cells
+from jaxdyn.arrays import ByName, PerCell
+from jaxdyn.dynamics.clock import PERIOD, step_time
 from jaxdyn.errors import InputError
-from jaxdyn.host import on_host
+from jaxdyn.host import for_each_cell
 from jaxdyn.system import System
 
 LONGEST_PERIOD = 2**23  # steps, which float32 too can count
 
 
-def forcing_periods(system: System, params: ByName, index: PerCell) -> PerCell:
+def forcing_periods(system: System, params: ByName, index: PerCell) -> PerCell | None:
+    """Return the forcing period of the cells at `index`; None if the system is not forced."""
+    if not system.traits.is_forced:
+        return None
     model, given = system.model, system.model.forcing_period
-    if callable(given):
-        with on_host(), jax.enable_x64(True):
-            periods = np.asarray(_compiled_periods(system)(params, index))
-    else:
-        periods = np.full(len(index), given)
-    with np.errstate(invalid="ignore"):
-        steps = periods / system.step_time
+    periods = _compiled(system)(params, index) if callable(given) else np.full(len(index), given)
+    with np.errstate(all="ignore"):
+        clock = system.dynamics.clock(periods)
+        misfit = abs(clock[PERIOD] * step_time(clock) - periods)
         faults = {
             "it must be finite and above 0": ~(np.isfinite(periods) & (periods > 0)),
-            f"that is over {LONGEST_PERIOD:,} steps": steps > LONGEST_PERIOD,
-            "a map repeats only after a whole number of steps": (
-                (abs(steps - np.rint(steps)) > 1e-9 * steps) & (not model.is_flow)
-            ),
+            f"that is over {LONGEST_PERIOD:,} steps": clock[PERIOD] > LONGEST_PERIOD,
+            "a map repeats only after a whole number of steps": misfit > 1e-9 * periods,
         }
     for fault, is_bad in faults.items():
         for cell in np.flatnonzero(is_bad)[:1]:
@@ -43,5 +41,5 @@ def forcing_periods(system: System, params: ByName, index: PerCell) -> PerCell:
 
 
 @lru_cache(maxsize=32)
-def _compiled_periods(system: System) -> Callable[[ByName, PerCell], Any]:
-    return jax.jit(over_cells(lambda params, index: system.forcing_period(params)))
+def _compiled(system: System) -> Callable[[ByName, PerCell], Any]:
+    return for_each_cell(lambda params, index: system.dynamics.forcing_period(params))

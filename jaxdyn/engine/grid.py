@@ -7,18 +7,18 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdyn.arrays import ByName, PerCell, Shape, State, States, over_cells
+from jaxdyn.arrays import ByName, PerCell, Shape, State, States
+from jaxdyn.dynamics.clock import DT, first_keys
 from jaxdyn.engine.forcing import forcing_periods
 from jaxdyn.errors import InputError, match_name
-from jaxdyn.host import on_host
+from jaxdyn.host import for_each_cell
 from jaxdyn.model import finite_array
+from jaxdyn.options import Options
 from jaxdyn.points import Points
 from jaxdyn.system import System, site_dims
-from jaxdyn.system.clock import CLOCK, DT, first_keys, fitted_to
 
 MAX_CELLS = 10**10
 
@@ -40,18 +40,9 @@ class Grid:
     starts_as_params: bool = False  # those that are not computed, so that totals can be
 
     @classmethod
-    def of(
-        cls,
-        system: System,
-        vary: Named,
-        at: Named,
-        points: Any = None,
-        replicates: int | None = None,
-        seed: int = 0,
-        skip_columns: tuple[str, ...] = (),
-    ) -> "Grid":
-        """Check what a user gave against the model."""
-        model = system.model
+    def of(cls, system: System, vary: Named, at: Named, options: Options) -> "Grid":
+        """Return the grid that a user asked for, checked against the model."""
+        model, points, replicates = system.model, options.points, options.replicates
         shapes = {name: value.shape for name, value in model.params.items()}
         shapes |= dict(zip(system.names, system.shapes, strict=True))
         axes = {
@@ -64,16 +55,17 @@ class Grid:
         }
         if both := [name for name in axes if name in held]:
             raise InputError(f"{both[0]} is both varied and held; take it out of `vary` or `at`")
-        table = None if points is None else Points.of(points, shapes, model.name, skip_columns)
+        skipped = options.skip_columns
+        table = None if points is None else Points.of(points, shapes, model.name, skipped)
         if table and (both := [name for name in table.columns if name in axes or name in held]):
             where = "vary" if both[0] in axes else "at"
             raise InputError(f"{both[0]} is both in the points and in `{where}`; keep one")
-        if replicates and not system.is_noisy:
+        if replicates and system.traits.is_deterministic:
             raise InputError(
                 f"{model.name} has no noise, so its replicates would all be alike; leave them out, "
                 f"or give a map a `key` argument, or a flow `noise`"
             )
-        grid = cls(system, axes, held, table, replicates, seed)
+        grid = cls(system, axes, held, table, replicates, options.seed)
         for name in {"point", "replicate"} & {*axes, *(table.columns if table else ())}:
             if table if name == "point" else replicates:
                 raise InputError(f"the result has its own {name!r}; give the model's another name")
@@ -86,7 +78,7 @@ class Grid:
 
     @property
     def sizes(self) -> dict[str, int]:
-        """Of each dimension, in order."""
+        """The length of each dimension, in order."""
         found = {"point": self.points.count} if self.points else {}
         found |= {name: len(values) for name, values in self.axes.items()}
         return found | ({"replicate": self.replicates} if self.replicates else {})
@@ -122,7 +114,7 @@ class Grid:
 
     @cached_property
     def checksum(self) -> int:
-        """Of every number that the cells start from."""
+        """A CRC-32 of every number that the cells start from."""
         model = self.system.model
         given = {**model.params, **model.state, **self.held, **self.axes, DT: model.dt or 0.0}
         given |= self.points.columns if self.points else {}
@@ -133,7 +125,7 @@ class Grid:
         return checksum
 
     def cells(self, index: np.ndarray) -> tuple[States, ByName]:
-        """The starts and parameters of the cells at the flat `index`, cells on the last axis."""
+        """Return the starts and the parameters of the cells at the flat `index`."""
         system, model = self.system, self.system.model
         positions = np.unravel_index(index, self.shape) if self.dims else ()
         place = dict(zip(self.dims, positions, strict=True))
@@ -146,20 +138,15 @@ class Grid:
             return np.broadcast_to(value, (*shape, len(index)))
 
         params = {name: spread(given[name], value.shape) for name, value in model.params.items()}
-        if model.is_flow:
-            params[DT] = spread(system.step_time, ())
-        if system.has_time:
-            params[CLOCK] = spread(0.0, ())
-        if system.is_forced:
-            params |= fitted_to(forcing_periods(system, params, index), model.dt)
-        if system.is_noisy:
+        clock = system.dynamics.clock(forcing_periods(system, params, index))
+        params |= {name: spread(value, ()) for name, value in clock.items()}
+        if not system.traits.is_deterministic:
             replicate = place["replicate"] if self.replicates else np.zeros(len(index), int)
             params |= first_keys(self.seed, replicate)
         starts = {name: x[..., None] for name, x in model.state.items() if not callable(x)}
         constant = {*starts, *given}
         if len(starts) < len(system.names):
-            with on_host(), jax.enable_x64(True):
-                computed = map(np.asarray, _compiled_starts(system)(params, index))
+            computed = _compiled_starts(system)(params, index)
             starts = dict(zip(system.names, computed, strict=True)) | starts
         state = tuple(
             spread(given.get(name, starts[name]), shape)
@@ -176,7 +163,7 @@ class Grid:
 @lru_cache(maxsize=32)
 def _compiled_starts(system: System) -> Callable[[ByName, PerCell], State]:
     # The index gives the number of cells, even to a model with no parameters.
-    return jax.jit(over_cells(lambda params, index: system.start(params)))
+    return for_each_cell(lambda params, index: system.start(params))
 
 
 def _by_name(what: str, given: Any, known: Iterable[str], owner: str) -> dict[str, Any]:

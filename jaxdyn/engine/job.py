@@ -1,6 +1,5 @@
 """A sweep to be run: a grid, and what is done to its cells."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,44 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from jaxdyn.arrays import ByName, PerCell
+from jaxdyn.arrays import ByName, PerCell, States
+from jaxdyn.dynamics.clock import later
 from jaxdyn.engine.grid import Coordinate, Grid
-from jaxdyn.errors import InputError, match_name
 from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.measure import Variable
 from jaxdyn.options import Options
 from jaxdyn.regimes import Regime
 from jaxdyn.system import System
-from jaxdyn.system.clock import later
-from jaxdyn.verdicts.rules import result_variables
+from jaxdyn.verdicts.results import result_variables
 
 
 @dataclass(frozen=True)
 class Job:
+    """A grid, and the options with which its cells are run."""
+
     grid: Grid
     options: Options
 
     @classmethod
     def of(cls, grid: Grid, options: Options) -> "Job":
-        """A job may be sent to workers, so it leaves out what only the caller needs."""
-        model = grid.system.model
-        stepping = replace(options, dt=model.dt, method=model.method if model.is_flow else None)
-        if options.extinct_below is not None:
-            stepping = replace(stepping, extinct_below=model.extinct_below)
-        chosen = {
-            match_name(x, model.state, model.name, "state variable") for x in options.exponents_of
-        }
-        if "invasion" in options.measures and not model.populations:
-            raise InputError(
-                f"{model.name} has no populations, so none can invade; give it populations=(...)"
-            )
-        stepping = replace(stepping, exponents_of=tuple(x for x in model.state if x in chosen))
-        return cls(
-            grid,
-            replace(
-                stepping, observables=None, points=None, skip_columns=(), cluster=None, out=None
-            ),
+        """Return a job. It may be sent to workers, so it leaves out what only the caller needs."""
+        sent = replace(
+            options, observables=None, points=None, skip_columns=(), cluster=None, out=None
         )
+        return cls(grid, Experiment.of(grid.system, sent).options)
 
     @property
     def system(self) -> System:
@@ -68,14 +54,12 @@ class Job:
             found |= {name: ((name,), values) for name, values in measure.coordinates().items()}
         return found
 
-    def settings(self) -> dict[str, Any]:
-        """The options, as a result records them."""
-        names = self.options.exponents_of or self.system.names
-        size = sum(math.prod(self.system.observed[name]) for name in names)
-        return self.options.attributes(size, self.system.is_noisy)
+    def final_state(self, read: Callable[[str], PerCell]) -> States:
+        """Return the state from which finished cells would go on. `read` gives their results."""
+        return tuple(read(f"final_{name}") for name in self.system.names)
 
-    def at_the_end(self, params: ByName, read: Callable[[str], PerCell]) -> ByName:
-        """From cells' first parameters and their results: those that go with their last states."""
+    def final_params(self, params: ByName, read: Callable[[str], PerCell]) -> ByName:
+        """Return the cells' first `params`, with the clock moved on to go with `final_state`."""
         steps: Any = self.options.total_steps
         if self.options.accuracy:  # a cell that settled was carried on to the end
             stopped = np.isin(read("regime"), (Regime.QUASIPERIODIC, Regime.CHAOTIC, Regime.NOISY))

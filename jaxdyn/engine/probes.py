@@ -7,17 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdyn.arrays import Array, Params, State, over_cells
+from jaxdyn.arrays import Array, Params, State
 from jaxdyn.engine.job import Job
-from jaxdyn.host import on_host
-from jaxdyn.system.fingerprint import only_numbers_differ, outline
+from jaxdyn.host import for_each_cell
+from jaxdyn.tracing.fingerprint import only_numbers_differ, outline
 
 _SAMPLES = 32
 
 
 def evidence(job: Job) -> dict[str, str]:
-    """The attributes by which another version can tell whether a stored sweep is its model's."""
-    equations = job.system.equations
+    """Return attributes by which another version can tell whether a stored sweep is its model's."""
+    equations = job.system.dynamics.equations
     as_written = (equations.start, equations.rule, equations.observables, *equations.additions)
     return {
         "model_outline": outline(traced.program for traced in as_written),
@@ -27,7 +27,7 @@ def evidence(job: Job) -> dict[str, str]:
 
 
 def _model_sample(job: Job) -> str:
-    """What the model gives at some fixed, scattered points.
+    """Return what the model gives at some fixed, scattered points.
 
     The fingerprint is of JAX's own translation, so it changes with JAX's version; this does not.
     """
@@ -40,16 +40,15 @@ def _model_sample(job: Job) -> str:
     moved = tuple((x + irregular(x.shape)) * 2 * irregular(x.shape[::-1]).T for x in starts)
 
     def evaluate(state: State, params: Params) -> tuple[State, dict[str, Array]]:
-        return system.rule(state, params), system.observe(state, params)
+        return system.dynamics.rule(state, params), system.observe(state, params)
 
-    with jax.enable_x64(True), on_host():
-        outputs = jax.tree.leaves((starts, jax.jit(over_cells(evaluate))(moved, params)))
+    outputs = jax.tree.leaves((starts, for_each_cell(evaluate)(moved, params)))
     finite = [np.nan_to_num(np.asarray(x), nan=0.0, posinf=1.0, neginf=-1.0) for x in outputs]
     return json.dumps([float((np.arcsinh(x) * irregular(x.shape)).sum()) for x in finite])
 
 
 def may_be_the_same(one: Mapping[str, Any], other: Mapping[str, Any], same_jax: bool) -> bool:
-    """Going by the `evidence` of each. Format 1 has no outline."""
+    """Return whether two models may be one, going by their `evidence`. Format 1 has no outline."""
     first, second = one.get("model_outline", ""), other["model_outline"]
     if only_numbers_differ(first, second) or same_jax and first != second:
         return False

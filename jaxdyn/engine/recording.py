@@ -1,21 +1,22 @@
-"""Run cells and keep every state, for orbits and bifurcation diagrams."""
+"""Run cells and keep their states, for orbits and bifurcation diagrams."""
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxdyn.arrays import Array, ByName, Params, State, States, over_cells
+from jaxdyn.arrays import Array, ByName, Params, PerCell, State, States, choose, over_cells
 from jaxdyn.backends import trees
 from jaxdyn.backends.batches import stored_as
 from jaxdyn.backends.compiler import Types, untuned
 from jaxdyn.backends.functions import over_lanes
+from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.runner import Runner
+from jaxdyn.dynamics.clock import CLOCK, PERIOD, counts_steps, later
 from jaxdyn.measures.advance import Advance, Run
 from jaxdyn.system import System
-from jaxdyn.system.clock import is_running, later
 
 _ROUND = 2**20  # steps; short enough for Ctrl-C to be heard
 _CHUNK_NUMBERS = 2**22
@@ -24,6 +25,7 @@ _CHUNK_NUMBERS = 2**22
 def after_steps(
     system: System, runner: Runner, state: States, params: ByName, steps: int
 ) -> States:
+    """Return the states after `steps` steps."""
     for done in range(0, steps, _ROUND):
         run, count = Run.of(state, params), min(_ROUND, steps - done)
         state = tuple(
@@ -35,7 +37,7 @@ def after_steps(
 def record(
     system: System, runner: Runner, state: States, params: ByName, steps: int
 ) -> Iterator[np.ndarray]:
-    """The states after each of `steps` steps, in chunks of shape (state size, cells, steps)."""
+    """Yield the states after each of `steps` steps, in chunks of shape (size, cells, steps)."""
     numbers = system.size * trees.count(state)
     length = next(n for n in (2048, 256, 16, 1) if n * numbers <= _CHUNK_NUMBERS or n == 1)
     card = runner.card_for(trees.count(state), steps, system.step_operations)
@@ -53,21 +55,21 @@ def record(
         program = system.tuning.attempt(tuned, plain)
     for done in range(0, steps, length):
         with context():
-            given = on_device(later(params, done)) if is_running(params) else given
+            given = on_device(later(params, done)) if counts_steps(params) else given
             latest, states = program(latest, given)
         yield np.asarray(states)[: steps - done].transpose(1, 2, 0)
 
 
 @lru_cache(maxsize=64)
 def recorder(system: System, length: int) -> Callable[[State, Params], tuple[State, Array]]:
-    """For one cell: its last state, and all its states flattened."""
+    """Return a function that gives one cell's last state, and all its states flattened."""
 
     def run(state: State, params: Params) -> tuple[State, Array]:
         def one(state: State, taken: Array | None) -> tuple[State, Array]:
             state = system.step(state, later(params, taken))
             return state, system.flatten(state)
 
-        counts = np.arange(length, dtype=state[0].dtype) if is_running(params) else None
+        counts = np.arange(length, dtype=state[0].dtype) if counts_steps(params) else None
         return jax.lax.scan(one, state, counts, length)
 
     return run
@@ -79,10 +81,57 @@ _over_cells = lru_cache(maxsize=64)(over_cells)  # the same function finds the s
 def trajectory(
     system: System, runner: Runner, state: States, params: ByName, steps: int
 ) -> np.ndarray:
-    """The start and the next `steps` states, with shape (state size, cells, steps + 1)."""
+    """Return the start and the next `steps` states, with shape (state size, cells, steps + 1)."""
     states = np.empty((system.size, trees.count(state), steps + 1))
     states[..., 0], done = trees.stacked(state), 1
     for chunk in record(system, runner, state, params, steps):
         states[..., done : done + chunk.shape[-1]] = chunk
         done += chunk.shape[-1]
     return states
+
+
+def sampled(
+    system: System, runner: Runner, state: States, params: ByName, count: int, spacing: int
+) -> np.ndarray:
+    """Return `count` states, `spacing` steps or a forcing period apart: (size, cells, count)."""
+    found = np.empty((system.size, trees.count(state), count))
+    for index in range(count):
+        if system.traits.is_forced:
+            state, params = to_next_period(system, runner, state, params)
+        else:
+            state, params = _after(system, runner, state, params, np.full(len(found[0]), spacing))
+        found[..., index] = trees.stacked(state)
+    return found
+
+
+def to_next_period(
+    system: System, runner: Runner, state: States, params: ByName
+) -> tuple[States, ByName]:
+    """Return the states and parameters as the next period of the forcing begins."""
+    return _after(system, runner, state, params, params[PERIOD] - params[CLOCK])
+
+
+def _after(
+    system: System, runner: Runner, state: States, params: ByName, steps: PerCell
+) -> tuple[States, ByName]:
+    loop, start = AdvanceEach(system), Run.of(state, params)
+    run = runner.run(loop, start, StepsToTake(params, steps), int(steps.max()))
+    return tuple(map(np.asarray, run.state)), later(params, steps)
+
+
+class StepsToTake(NamedTuple):
+    """Each cell's parameters, and its own number of steps."""
+
+    params: Params
+    steps: Array
+
+
+class AdvanceEach(Loop[Run, StepsToTake]):
+    """Steps each cell as often as it is told. It then waits for the others."""
+
+    hot = True
+
+    def update(self, run: Run, to_take: StepsToTake) -> Run:
+        assert run.steps is not None
+        state = self.system.step(run.state, later(to_take.params, run.steps))
+        return Run(choose(run.steps < to_take.steps, state, run.state), (), run.steps + 1)

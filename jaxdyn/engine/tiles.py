@@ -18,7 +18,7 @@ _GPU_CELLS = 2**18  # one for each thread of a large card
 
 @dataclass(frozen=True)
 class Tiling:
-    """Each tile is both a box of the grid and one unbroken range of its flat index."""
+    """A grid's tiles. Each is both a box of the grid and one unbroken range of its flat index."""
 
     shape: Shape
     chunks: Shape
@@ -32,14 +32,14 @@ class Tiling:
         # A CPU evens out its load over several tiles each, unless they would be so small that
         # their last few cells ran in half-empty batches.
         share = job.grid.size / workers
-        if not job.system.is_noisy:  # nothing settles there, and a tile's cells share their draws
+        if job.system.traits.is_deterministic:  # under noise, a tile's cells share their draws
             share = max(share / 4, min(share, 512))
         share = max(share, 1024 / job.weight)
         return cls.with_cells(job.grid.shape, math.ceil(min(share, _CPU_NUMBERS / job.weight)))
 
     @classmethod
     def with_cells(cls, shape: Shape, cells: int) -> "Tiling":
-        """Tiles of nearly equal size, with at most `cells` in each."""
+        """Return tiles of nearly equal size, with at most `cells` in each."""
         chunks = []
         for length in reversed(shape):
             chunks.append(math.ceil(length / math.ceil(length / max(cells, 1))))
@@ -70,6 +70,6 @@ class Tiling:
         return range(first, first + math.prod(self.box_shape(tile)))
 
     def scattered(self) -> list[int]:
-        """Every tile, in an order that samples the grid evenly, so that time estimates hold."""
+        """Return every tile, in an order that samples the grid evenly, so time estimates hold."""
         golden = (math.sqrt(5) - 1) / 2
         return np.argsort(np.arange(len(self)) * golden % 1).tolist()

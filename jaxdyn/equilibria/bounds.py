@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdyn.arrays import ByName, Params, over_cells
+from jaxdyn.arrays import ByName, Params
 from jaxdyn.backends import trees
 from jaxdyn.engine.grid import Grid, Named
 from jaxdyn.errors import InputError, match_name
-from jaxdyn.host import on_host
+from jaxdyn.host import for_each_cell
 from jaxdyn.mistakes import explained
 from jaxdyn.model import finite_array
-from jaxdyn.system.equations import parameter_values
+from jaxdyn.tracing.equations import parameter_values
 
 _WHOLE_LINE = (-np.inf, np.inf)
 
 
 class Bounds:
-    """The user's bounds; failing those the model's; failing those a turn, or the whole line."""
+    """Where to search: the user's bounds, or the model's, or an angle's turn, or the whole line."""
 
     def __init__(self, grid: Grid, given: Named) -> None:
         system = self._system = grid.system
@@ -34,19 +34,18 @@ class Bounds:
         pairs = {name: self._ranges[name] for name in chosen if not callable(self._ranges[name])}
         self.given = " ".join(f"{name}={low!r}:{high!r}" for name, (low, high) in pairs.items())
         self.missing = np.array([pair is _WHOLE_LINE for pair in self._ranges.values()])
-        self._compiled = jax.jit(over_cells(self._of_one_cell))
+        self._compiled = for_each_cell(self._of_one_cell)
 
     def at(self, params: ByName, cells: int) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper corners, each of shape (state size, cells)."""
+        """Return the lower and upper corners, each of shape (state size, cells)."""
         if self.missing.all():
             high = np.full((self._system.size, cells), np.inf)
             return -high, high
         padded = np.arange(1 if cells == 1 else 4096)
-        with jax.enable_x64(True), on_host():
-            parts = [
-                self._compiled(trees.take(params, np.minimum(first + padded, cells - 1)), padded)
-                for first in range(0, cells, len(padded))
-            ]
+        parts = [
+            self._compiled(trees.take(params, np.minimum(first + padded, cells - 1)), padded)
+            for first in range(0, cells, len(padded))
+        ]
         low, high = np.concatenate(parts, axis=-1)[..., :cells]
         return low, high
 

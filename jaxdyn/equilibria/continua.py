@@ -4,14 +4,14 @@ import numpy as np
 
 from jaxdyn.backends import trees
 from jaxdyn.equilibria.finder import Finder
-from jaxdyn.equilibria.roots import Problem, Roots, singular, singular_ones
+from jaxdyn.equilibria.roots import Roots, SearchBox, singular, singular_ones
 
 
-def on_continuum(finder: Finder, problem: Problem, roots: Roots) -> np.ndarray:
-    """Step along a singular root's null direction: on a continuum, Newton stays there."""
+def on_continuum(finder: Finder, box: SearchBox, roots: Roots) -> np.ndarray:
+    """Return which roots are on a continuum: stepped along a null direction, they stay roots."""
     found = np.zeros(len(roots.valid), bool)
     index = singular_ones(roots)
-    part, suspects = trees.take((problem, roots), index)
+    part, suspects = trees.take((box, roots), index)
     directions = np.linalg.svd(suspects.scaled_jacobian)[2]
     # The last two, since where lines meet, the null space holds directions that lead nowhere.
     for direction in directions.transpose(1, 2, 0)[::-1][:2]:
@@ -28,9 +28,9 @@ def on_continuum(finder: Finder, problem: Problem, roots: Roots) -> np.ndarray:
 
 
 def connected(
-    finder: Finder, problem: Problem, roots: Roots, index: np.ndarray, width: np.ndarray
+    finder: Finder, box: SearchBox, roots: Roots, index: np.ndarray, width: np.ndarray
 ) -> list[np.ndarray]:
-    """Connected groups of the roots at `index`, each with its most central member first.
+    """Return the roots at `index` in connected groups, each with its most central member first.
 
     Neighbours are connected if the point between them is next to a root as well. `width` is that of
     the region that they are in.
@@ -47,7 +47,7 @@ def connected(
     index, scaled = index[unique], scaled[unique]
     tree = csgraph.minimum_spanning_tree(cdist(scaled, scaled)).tocoo()
     middle = (roots.point[:, index[tree.row]] + roots.point[:, index[tree.col]]) / 2
-    landed = finder.refine(trees.take(problem, index[tree.row]), middle, 30)
+    landed = finder.refine(trees.take(box, index[tree.row]), middle, 30)
     strayed = np.linalg.norm((landed.point - middle) / width, axis=0)
     joined = (tree.data < 0.01) | landed.valid & (strayed < 0.25 * tree.data)
     links = coo_array((tree.data[joined], (tree.row[joined], tree.col[joined])), tree.shape)

@@ -10,11 +10,11 @@ from jaxdyn.errors import ResultWarning, callers_level
 
 
 def frame(finder: Finder, points: np.ndarray, paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of a box for one cell: its bounds, or else around `points` and `paths`.
+    """Return the corners of a box for one cell: its bounds, or else around `points` and `paths`.
 
     A variable that runs away along a path counts there by its start alone.
     """
-    box = finder.problem(np.arange(1))
+    box = finder.box(np.arange(1))
     if finder.scales is None:
         return box.low, box.high
     gone = abs(paths - paths[..., :1])
@@ -31,8 +31,8 @@ def frame(finder: Finder, points: np.ndarray, paths: np.ndarray) -> tuple[np.nda
 
 
 def searched(finder: Finder) -> str:
-    """Where the starts were, such as "x=0:1, y=-2e+12:2e+12"."""
-    box, system = finder.problem(sample_cells(finder.grid, 9)), finder.system
+    """Return where the starts were, such as "x=0:1, y=-2e+12:2e+12"."""
+    box, system = finder.box(sample_cells(finder.grid, 9)), finder.system
     low, high = box.low, box.high
     if finder.scales is not None:
         reach = 10.0**DECADES * finder.scales.at_start
@@ -42,9 +42,8 @@ def searched(finder: Finder) -> str:
 
 
 def warn_of_none(finder: Finder, where: str = "") -> None:
-    """`where` describes a grid, over which only isolated roots are followed."""
-    what = "equilibrium" if finder.system.model.is_flow else "fixed point"
-    what = what if finder.period == 1 else f"point of period {finder.period}"
+    """Warn that no root was found. `where` describes a grid, where only isolated ones count."""
+    what = finder.spectrum.fixed_point if finder.period == 1 else f"point of period {finder.period}"
     fix = "widen `bounds`" if finder.scales is None else "give `bounds` around it"
     message = (
         f"no {'isolated ' * bool(where)}{what} of {finder.system.model.name} was found in "

@@ -10,48 +10,44 @@ from jaxdyn.backends import trees
 EPSILON = np.finfo(float).eps
 
 
-class Problem(NamedTuple):
-    """Parameters and their box, with cells on the last axis."""
+class SearchBox(NamedTuple):
+    """Each cell's parameters, and the box in which its roots are sought."""
 
     params: ByName
     low: np.ndarray  # infinite for a variable with no bounds
     high: np.ndarray
-    width: np.ndarray  # the unit of each variable: the box's side, or see `Scales`
+    width: np.ndarray  # the unit of each variable: the box's side, or see `NaturalUnits`
     weight: np.ndarray  # one over the typical size of each residual
 
     def holds(self, point: np.ndarray, slack: np.ndarray | float = 0.0) -> np.ndarray:
         return ((point >= self.low - slack) & (point <= self.high + slack)).all(0)
 
 
-class Evaluation(NamedTuple):
-    point: np.ndarray
-    residual: np.ndarray
-    jacobian: np.ndarray  # of the residual
-
-
 class Roots(NamedTuple):
+    """Where Newton's method ended from each start, and whether that is a root."""
+
     point: np.ndarray
     residual: np.ndarray
     jacobian: np.ndarray  # of the residual
     noise: np.ndarray  # how large rounding alone could make the residual
     valid: np.ndarray
-    width: np.ndarray  # as in `Problem`, at the point
+    width: np.ndarray  # as in `SearchBox`, at the point
     weight: np.ndarray
 
     @property
     def scaled_jacobian(self) -> np.ndarray:
-        """Free of units, with shape (cells, n, n)."""
+        """The Jacobian, free of units, with shape (cells, n, n)."""
         matrix = self.weight[:, None] * self.jacobian * self.width[None]
         return np.moveaxis(np.where(np.isfinite(matrix), matrix, 1e8), -1, 0)
 
 
 def resolution(point: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """How well a double root can be known, in widths: 1e-7, or less well if it is far from zero."""
+    """Return how well a double root can be known, in widths: 1e-7, or worse far from zero."""
     return 1e-7 * np.sqrt(np.maximum((abs(point) / width).max(0), 1))
 
 
 def uncertainty(roots: Roots) -> np.ndarray:
-    """How far rounding could have moved each root: tiny at a simple one, 1e-8 at a double one."""
+    """Return how far rounding could have moved each root: 1e-8 of a width at a double one."""
     matrix = roots.scaled_jacobian
     size = matrix.shape[-1]
     if size == 2:  # the common case, which LAPACK is slow at
@@ -67,19 +63,19 @@ def uncertainty(roots: Roots) -> np.ndarray:
 
 
 def singular(roots: Roots) -> np.ndarray:
-    """A root is multiple, or on a continuum, if it is known little better than a double one."""
+    """Return which roots are multiple or on a continuum: known little better than double ones."""
     limit = 0.01 * resolution(roots.point, roots.width)
     return (uncertainty(roots) > limit * roots.width).any(0)
 
 
 def singular_ones(roots: Roots) -> np.ndarray:
-    """The index of the valid roots that are singular."""
+    """Return the index of the valid roots that are singular."""
     index = np.flatnonzero(roots.valid)
     return index[singular(trees.take(roots, index))]
 
 
 def distinct(roots: Roots, cells: int) -> np.ndarray:
-    """The index of one copy of each valid root, in order of cell.
+    """Return the index of one copy of each valid root, in order of cell.
 
     Two simple roots are one if either is within the other's uncertainty. A singular root's can be
     far too large, so there each must be within the other's.
@@ -103,7 +99,7 @@ def distinct(roots: Roots, cells: int) -> np.ndarray:
 
 
 def scattered(dimensions: int, count: int) -> np.ndarray:
-    """Evenly spread points of the unit box, from steps of a generalised golden ratio."""
+    """Return evenly spread points of the unit box, from steps of a generalised golden ratio."""
     ratio = 2.0
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (dimensions + 1))

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxdyn.backends.runner import Runner
 from jaxdyn.engine.recording import trajectory
-from jaxdyn.equilibria.finder import Finder, sample_cells
+from jaxdyn.equilibria.finder import Finder, integrates, sample_cells
 from jaxdyn.equilibria.search import search
 
 _ORBIT_STEPS = 4096
@@ -13,12 +13,14 @@ _NEAREST = 7  # of an endless row of roots, how many are kept
 
 
 def default_starts(finder: Finder) -> int:
-    """Fewer where each of Newton's steps is costly."""
-    return int(np.clip(2**18 / finder.system.size**2, 32, 512 if finder.is_forced_flow else 4096))
+    """Return how many starts to search from: fewer where each of Newton's steps is costly."""
+    return int(
+        np.clip(2**18 / finder.system.size**2, 32, 512 if integrates(finder.system) else 4096)
+    )
 
 
 class Survey:
-    """With bounds on every variable, there is nothing to learn and this does nothing."""
+    """The roots and orbits of a few cells. With bounds on every variable, it is empty."""
 
     def __init__(self, finder: Finder) -> None:
         self._finder, size = finder, finder.system.size
@@ -31,7 +33,7 @@ class Survey:
         self._landmarks = self._look(self._cells, self.orbits)
 
     def narrows(self, cell: int) -> bool:
-        """Look at one more cell, for endless roots that exist only between those surveyed."""
+        """Survey one more cell, and return whether endless roots there narrowed the limits."""
         finder, cells = self._finder, np.array([cell])
         if not (finder.unbounded & np.isinf(before := finder.limits[0].copy())).any():
             return False
@@ -39,12 +41,12 @@ class Survey:
         return bool((finder.limits[0] != before).any())
 
     def _look(self, cells: np.ndarray, orbits: np.ndarray) -> np.ndarray:
-        """Some roots and points of the orbit, with shape (size, number, cells)."""
+        """Return some roots and points of the orbit, with shape (size, number, cells)."""
         finder = self._finder
         landmarks = visited = orbits[..., _VISITS].transpose(0, 2, 1)
         starts = max(default_starts(finder) // 4, 32)
         for _ in range(2):  # the second looks around the roots of the first
-            found = search(finder, finder.problem(cells), starts, landmarks)
+            found = search(finder, finder.box(cells), starts, landmarks)
             roots = found.by_cell(found.roots.point[:, found.isolated])
             self._limit_endless_rows(roots, orbits)
             low, high = finder.limits[..., None]
@@ -56,7 +58,7 @@ class Survey:
         return landmarks
 
     def guesses(self, cells: np.ndarray) -> np.ndarray:
-        """The roots and orbit of the nearest cell surveyed, with shape (size, number, cells)."""
+        """Return the roots and orbit of the nearest cell surveyed: (size, number, cells)."""
         shape = self._finder.grid.shape or (1,)
         here, there = (
             np.divide(np.unravel_index(i, shape), np.c_[list(shape)]) for i in (cells, self._cells)
@@ -87,7 +89,7 @@ class Survey:
 
 
 def _radius(distances: np.ndarray, orbit: np.ndarray) -> float:
-    """Halfway across the first clear gap after the nearest roots, and after the orbit's end."""
+    """Return a radius in the first clear gap after the nearest roots, and after the orbit's end."""
     if len(distances) <= _NEAREST:
         return np.inf
     reach, gaps = distances[_NEAREST - 1], np.diff(distances)
@@ -98,6 +100,6 @@ def _radius(distances: np.ndarray, orbit: np.ndarray) -> float:
 
 
 def _orbits(finder: Finder, cells: np.ndarray) -> np.ndarray:
-    """From the model's start, with shape (size, cells, steps)."""
+    """Return the orbits from the model's start, with shape (size, cells, steps)."""
     state, params = finder.grid.cells(cells)
     return trajectory(finder.system, Runner.on("cpu", 1), state, params, _ORBIT_STEPS)

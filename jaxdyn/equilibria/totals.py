@@ -9,7 +9,7 @@ _NEGLIGIBLE = 1e-9
 
 
 def undeclared_warning(finder: Finder) -> str:
-    """Empty unless every sampled cell has more such totals than the model declares."""
+    """Return a warning if every sampled cell has more totals than the model declares, else ""."""
     found = [_weights(finder, cell) for cell in sample_cells(finder.grid, 4)]
     weights, system = min(found[::-1], key=len), finder.system
     if not finder.totals < len(weights) < system.size:
@@ -27,9 +27,9 @@ def undeclared_warning(finder: Finder) -> str:
 
 
 def _weights(finder: Finder, cell: int) -> np.ndarray:
-    """Rows w, in echelon form, with w . residual = 0 at every one of many scattered states."""
+    """Return rows w, in echelon form, with w . residual = 0 at each of many scattered states."""
     size = finder.system.size
-    box = finder.problem(np.full(count := 2 * size + 16, cell))
+    box = finder.box(np.full(count := 2 * size + 16, cell))
     shares = np.random.default_rng(0).uniform(0.05, 1, (size, count))
     points = np.where(np.isinf(box.low), 0, box.low) + shares * box.width
     moves = finder.evaluate(unconfined(box.params), points, 1).residual

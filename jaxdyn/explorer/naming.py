@@ -16,7 +16,7 @@ from jaxdyn.model import Model, Rule
 from jaxdyn.models.catalogue import ModelLike, get, names
 from jaxdyn.models.files import edited_files, split_path
 from jaxdyn.system import System
-from jaxdyn.system.fingerprint import Fingerprint, fingerprint
+from jaxdyn.tracing.fingerprint import Fingerprint, fingerprint
 
 Namespace = Callable[[], dict[str, Any]]  # the user's variables, as they are now
 UNNAMED = "..."
@@ -121,7 +121,7 @@ class Naming:
 
     def _fingerprint(self, key: str, observable: Rule) -> Fingerprint:
         system = System.of(replace(self._model, observables={key: observable}))
-        return fingerprint((), [system.equations.observables.program])
+        return fingerprint((), [system.dynamics.equations.observables.program])
 
 
 def quoted(text: str) -> str:

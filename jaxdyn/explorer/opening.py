@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxdyn.analysis.common import grid_for_run
+from jaxdyn.analysis.common import grid_for
 from jaxdyn.analysis.sweep import planned
 from jaxdyn.backends.devices import start_jax
 from jaxdyn.engine.grid import Grid, Named
@@ -16,12 +16,12 @@ from jaxdyn.errors import InputError, match_name
 from jaxdyn.explorer.naming import Namespace, Naming
 from jaxdyn.explorer.subject import Subject
 from jaxdyn.explorer.view import USUAL_COUNT, View, is_log, spaced, whole_spaced
-from jaxdyn.explorer.whole_numbers import are_whole, whole_parameters
 from jaxdyn.model import Model
 from jaxdyn.models.catalogue import ModelLike, get
 from jaxdyn.options import Options, defaults
 from jaxdyn.points.sobol import checked_range
 from jaxdyn.system import System
+from jaxdyn.tracing.whole_numbers import are_whole, whole_parameters
 
 QUICK_RUN = {"transient": 10_000, "steps": 20_000}
 
@@ -64,9 +64,10 @@ def from_model(
     options = Options.of("explore", keywords | {"progress": False})
     start_jax()
     as_given = System.of(chosen)
-    whole = whole_parameters(as_given) | _given_as_range(chosen, vary, sliders)
+    whole = whole_parameters(as_given.model, as_given.dynamics.equations)
+    whole |= _given_as_range(chosen, vary, sliders)
     spans = _spans_in(chosen, vary, whole)
-    grid = grid_for_run(chosen, _with_ranges_spaced(chosen, vary, spans), at, options)
+    grid = grid_for(chosen, _with_ranges_spaced(chosen, vary, spans), at, options)
     planned(grid, options)
 
     axes = {name: values for name, values in grid.axes.items() if np.ptp(values)}
@@ -89,7 +90,8 @@ def _frozen(system: System) -> System:
     model = system.model
     state = {name: x if callable(x) else x.copy() for name, x in model.state.items()}
     params = {name: x.copy() for name, x in model.params.items()}
-    return replace(system, model=replace(model, state=state, params=params))
+    frozen = replace(model, state=state, params=params)
+    return replace(system, dynamics=replace(system.dynamics, model=frozen))
 
 
 def _name_in(model: Model, key: str) -> str:

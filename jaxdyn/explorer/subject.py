@@ -11,13 +11,13 @@ import xarray as xr
 from jaxdyn.analysis.orbit import orbit_of
 from jaxdyn.analysis.sweep import planned, run_in_memory
 from jaxdyn.backends.runner import Runner
+from jaxdyn.dynamics.clock import first_keys
 from jaxdyn.engine.declarations import check_declarations
 from jaxdyn.engine.grid import Grid
 from jaxdyn.explorer.naming import Naming
 from jaxdyn.explorer.view import View
 from jaxdyn.options import Options
 from jaxdyn.system import System
-from jaxdyn.system.clock import first_keys
 
 _QUICK_WORK = 1e8  # evaluations of one variable's rule
 _ORBIT_STEPS = 20_000
@@ -36,7 +36,7 @@ class Subject:
     def grid(self, view: View) -> Grid:
         """It raises whatever a sweep of `view` would be refused for."""
         options = self.options
-        grid = Grid.of(self.system, view.axes, view.held, None, options.replicates, options.seed)
+        grid = Grid.of(self.system, view.axes, view.held, replace(options, points=None))
         check_declarations(grid)
         return grid
 
@@ -53,8 +53,8 @@ class Subject:
 
     def _quick_cells(self) -> int:
         """How many can be run in a fraction of a second."""
-        options, stages = self.options, 4 if self.system.model.is_flow else 1
-        work = options.total_steps * self.system.size * stages * (options.replicates or 1)
+        options, evaluations = self.options, self.system.dynamics.rule_evaluations
+        work = options.total_steps * self.system.size * evaluations * (options.replicates or 1)
         return int(np.clip(_QUICK_WORK / work, 64, 1024))
 
     def orbits(self, at: Mapping[str, Any], abandoned: Event) -> Iterator[xr.Dataset]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxdyn.display.cells import scale_of
 from jaxdyn.errors import InputError
-from jaxdyn.explorer.whole_numbers import are_whole
 from jaxdyn.model import finite_array
+from jaxdyn.tracing.whole_numbers import are_whole
 
 # By the number of axes: the values along each, for a plain range, and at most after a zoom.
 USUAL_COUNT = {1: 1000, 2: 200}

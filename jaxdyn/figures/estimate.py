@@ -20,10 +20,10 @@ _SAMPLE_STEPS = 2**15
 
 
 def seconds_at_paper_size(recipe: Recipe, device: str) -> float:
-    rehearsal = _Rehearsal(Path(), paper_size=True, device=device)
-    recipe(rehearsal)
+    precompilation = _Rehearsal(Path(), paper_size=True, device=device)
+    recipe(precompilation)
     plt.close("all")
-    return rehearsal.seconds
+    return precompilation.seconds
 
 
 @dataclass

@@ -9,9 +9,9 @@ import numpy as np
 from jaxdyn.arrays import Array, Params, State, States
 from jaxdyn.backends import trees
 from jaxdyn.backends.loop import Loop
+from jaxdyn.dynamics.clock import counts_steps, later
+from jaxdyn.dynamics.crossings import Switchings
 from jaxdyn.system import System
-from jaxdyn.system.clock import is_running, later
-from jaxdyn.system.events import Events
 
 Carry = TypeVar("Carry")
 
@@ -24,12 +24,14 @@ class Step(NamedTuple):
     before: State
     after: State
     values: Mapping[str, Array]  # of every state variable and observable, after the step
-    events: Events | None  # None unless it is a flow that switches
+    switchings: Switchings | None  # None unless it is a flow that switches
 
     @classmethod
     def taken(cls, system: System, state: State, params: Params) -> "Step":
-        after, events = system.step_with_events(state, params)
-        return cls(system, params, state, after, system.observe(after, later(params, 1)), events)
+        after, switchings = system.dynamics.step(state, params)
+        return cls(
+            system, params, state, after, system.observe(after, later(params, 1)), switchings
+        )
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,19 @@ class Accumulator(Generic[Carry]):
     """
 
     def update(self, carry: Carry, step: Step) -> Carry:
+        """Return the carry after one more step."""
         raise NotImplementedError
 
-    def fold(self, carry: Carry, system: System, state: State) -> Carry:
-        """Work that is needed only every few steps, and at the end of a round."""
+    def renormalise(self, carry: Carry, system: System, state: State) -> Carry:
+        """Return the carry, brought back into range: every few steps, and at a round's end."""
         return carry
+
+
+@dataclass(frozen=True)
+class OfVariable(Accumulator[Carry]):
+    """An accumulator for the one state variable or observable called `name`."""
+
+    name: str
 
 
 Carried = dict[Accumulator[Any], Any]  # each accumulator's carry, on the host
@@ -58,17 +68,21 @@ def updated(accumulators: tuple[Accumulator[Any], ...], carries: Carries, step: 
 
 
 class Run(NamedTuple):
+    """What `Advance` carries."""
+
     state: State
     carries: Carries
     steps: Array | None  # so far; None if the model does not need them counted
 
     @classmethod
     def of(cls, state: States, params: Params, carries: Carries = ()) -> "Run":
-        return cls(state, carries, np.zeros(trees.count(state)) if is_running(params) else None)
+        return cls(state, carries, np.zeros(trees.count(state)) if counts_steps(params) else None)
 
 
 @dataclass(frozen=True)
 class Advance(Loop[Run, Params]):
+    """The loop that steps a cell, and updates its accumulators."""
+
     hot = True
     accumulators: tuple[Accumulator[Any], ...] = ()
 
@@ -77,7 +91,7 @@ class Advance(Loop[Run, Params]):
         steps = None if run.steps is None else run.steps + 1
         return Run(step.after, updated(self.accumulators, run.carries, step), steps)
 
-    def fold(self, run: Run) -> Run:
+    def renormalise(self, run: Run) -> Run:
         pairs = zip(self.accumulators, run.carries, strict=True)
-        carries = tuple(each.fold(carry, self.system, run.state) for each, carry in pairs)
+        carries = tuple(each.renormalise(carry, self.system, run.state) for each, carry in pairs)
         return run._replace(carries=carries)

@@ -4,7 +4,7 @@ They are Pecora and Carroll's conditional exponents (1990). They take the place 
 the result, and have no say in the regime.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,48 +17,50 @@ from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS, Monodromy
 from jaxdyn.measures.linear.tangents import free_numbers
 from jaxdyn.measures.measure import Cycle, Variable, Verdict
 
-_RESOLUTION = {"float64": 1e-6, "float32": 1e-3}  # of a multiplier, beside the largest
-
 
 @dataclass(frozen=True)
 class ConditionalProduct(Accumulator[Monodromy]):
-    inputs: tuple[str, ...]
+    """The product of the step's Jacobians, with the drivers taken as given."""
+
+    drivers: tuple[str, ...]
 
     def update(self, so_far: Monodromy, step: Step) -> Monodromy:
-        system = replace(step.system, inputs=self.inputs)
+        system = step.system.driven_by(self.drivers)
         return so_far.after(system, partial(system.step, params=step.params), step.before, True)
 
 
 class Conditional(Exponents):
+    """The conditional exponents, of the variables in `exponents_of`."""
+
     is_conditional = True
 
     @cached_property
     def count(self) -> int:
-        return self._reported if self.system.has_derivative else 0
+        return self._reported if self.system.traits.is_differentiable else 0
 
     @cached_property
     def _reported(self) -> int:
         return self.options.exponent_count(len(self._free))
 
     @property
-    def inputs(self) -> tuple[str, ...]:
+    def drivers(self) -> tuple[str, ...]:
         return tuple(x for x in self.system.names if x not in self.options.exponents_of)
 
     @cached_property
     def _free(self) -> np.ndarray:
-        return free_numbers(replace(self.system, inputs=self.inputs))
+        return free_numbers(self.system.driven_by(self.drivers))
 
     def variables(self) -> dict[str, Variable]:
         found, names = super().variables(), ", ".join(self.options.exponents_of)
-        meaning = f"largest exponent of {names} alone, per {self.system.time_unit}"
+        meaning = f"largest exponent of {names} alone, per {self.system.dynamics.time_unit}"
         return found | {"lyapunov": Variable.number(meaning)}
 
-    def turn_accumulators(self, totals: Growth) -> Carried:
-        found, size = super().turn_accumulators(totals), self.system.size
+    def cycle_accumulators(self, totals: Growth) -> Carried:
+        found, size = super().cycle_accumulators(totals), self.system.size
         if self.count and size <= MOST_FOR_MULTIPLIERS:
             matrix, log_scale = Monodromy.identity(size, len(totals.segment))
             is_free = np.isin(np.arange(size), self._free)[:, None]
-            found[ConditionalProduct(self.inputs)] = Monodromy(matrix * is_free, log_scale)
+            found[ConditionalProduct(self.drivers)] = Monodromy(matrix * is_free, log_scale)
         return found
 
     def is_known_from(self, cycle: Cycle) -> Mask:
@@ -69,8 +71,8 @@ class Conditional(Exponents):
 
     def _with_its_exponents(self, cycle: Cycle) -> Cycle:
         exponents = np.full((max(self.count, 1), len(cycle.period)), np.nan)
-        if product := cycle.over_turn.get(ConditionalProduct(self.inputs)):
-            logs = product.log_multipliers(cycle.period, _RESOLUTION[self.options.precision])
+        if product := cycle.over_period.get(ConditionalProduct(self.drivers)):
+            logs = product.log_multipliers(cycle.period, cycle.resolution)
             exponents = logs[: self.count] / (cycle.period * cycle.step_time)
         return cycle._replace(exponents=exponents)
 
@@ -79,5 +81,5 @@ class Conditional(Exponents):
         return super().report(totals, verdict._replace(dimension=(~is_dead[self._free]).sum(0)))
 
     def _dimension(self, exponents: PerCell, verdict: Verdict) -> PerCell:
-        """An attractor's dimension does not follow from these."""
+        """Return NaN, since an attractor's dimension does not follow from these exponents."""
         return np.full(exponents.shape[1:], np.nan)

@@ -11,20 +11,21 @@ from jax import lax
 
 from jaxdyn.arrays import Array, ByName, Mask, PerCell, States, numpy_for
 from jaxdyn.backends import trees
-from jaxdyn.measures.advance import Accumulator, Carried, Step
+from jaxdyn.measures.advance import Carried, OfVariable, Step
 from jaxdyn.measures.means import Sum
-from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
+from jaxdyn.measures.measure import InternalMeasure, Round
 
 FEW_SITES = 64  # so many become scalars in a kernel, and each that the loop carries counts
 
 
 @dataclass(frozen=True)
-class Peak(Accumulator[Array]):
-    name: str
+class Peak(OfVariable[Array]):
+    """The largest magnitude so far."""
+
     of_all_sites: bool = False
 
     def update(self, peak: Array, step: Step) -> Array:
-        """A maximum in one instruction that keeps NaN: as integers, NaN > inf > finite."""
+        """Return the larger, in one instruction that keeps NaN: as integers, NaN > inf > finite."""
         bits = jnp.dtype(f"int{8 * peak.dtype.itemsize}")
         pair = peak, jnp.abs(step.values[self.name])
         old, new = (lax.bitcast_convert_type(x, bits) for x in pair)
@@ -32,18 +33,13 @@ class Peak(Accumulator[Array]):
         return lax.bitcast_convert_type(largest, peak.dtype)
 
 
-class Divergence(Measure[ByName]):
-    """The totals are peaks, which also give each variable a scale. NaN if it ever was.
+class Divergence(InternalMeasure[ByName]):
+    """Each variable's peak magnitude, which also gives it a scale; NaN if it ever was.
 
     Unless a round is watchful, it keeps something cheaper that bounds a peak, and samples the
     peak itself only at its end. A population is never negative, so its sum will do, and the means
     need that anyway. For a small array, the largest of its sites will.
     """
-
-    whole_run = True
-
-    def variables(self) -> dict[str, Variable]:
-        return {}
 
     def start(self, state: States) -> ByName:
         return {name: np.abs(x) for name, x in zip(self.system.names, state, strict=True)}
@@ -68,17 +64,8 @@ class Divergence(Measure[ByName]):
         return self._any_out_of_bounds(bounds) if bounds else None
 
     def has_ended(self, peaks: ByName) -> Mask:
-        """It has diverged: at some step, |x| <= diverged_above failed for some x of the state."""
+        """Return where it has diverged: some |x| <= diverged_above has failed, at some step."""
         return self._any_out_of_bounds(list(peaks.values()))
-
-    def turn_accumulators(self, peaks: ByName) -> Carried:
-        return {}
-
-    def on_cycle(self, peaks: ByName, cycle: Cycle) -> ByName:
-        return peaks
-
-    def report(self, peaks: ByName, verdict: Verdict) -> ByName:
-        return {}
 
     def _bounds(self, round: Round) -> dict[str, Peak | Sum]:
         if round.watchful:

@@ -1,5 +1,6 @@
 """What is done to every cell: the system, the run's options, and the measures that follow."""
 
+import math
 from bisect import bisect_right
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxdyn.arrays import Mask, PerCell
+from jaxdyn.dynamics.clock import step_time
+from jaxdyn.errors import match_name
 from jaxdyn.measures.conditional import Conditional
 from jaxdyn.measures.divergence import Divergence
 from jaxdyn.measures.exponents import Estimate, Exponents
@@ -19,20 +22,49 @@ from jaxdyn.measures.measure import Cells, Leg, Measure, Round
 from jaxdyn.measures.rotation import Rotation
 from jaxdyn.options import Options
 from jaxdyn.system import System
-from jaxdyn.system.clock import step_time
 
 SHORTEST_STAGE = 4096  # measured steps
 
 
 @dataclass(frozen=True)
 class Experiment:
+    """A system and the options of its run, with the measures and the rounds that follow."""
+
     system: System
     options: Options
     is_interim: bool = False  # a stage, after which a cell that is in doubt can run on
 
+    @classmethod
+    def of(cls, system: System, options: Options) -> "Experiment":
+        """Return the experiment, with its options checked against the model and made explicit."""
+        model = system.model
+        chosen = {
+            match_name(x, model.state, model.name, "state variable") for x in options.exponents_of
+        }
+        explicit = replace(
+            options,
+            dt=model.dt,
+            method=model.method if model.is_flow else None,
+            extinct_below=None if options.extinct_below is None else model.extinct_below,
+            exponents_of=tuple(name for name in model.state if name in chosen),
+        )
+        experiment = cls(system, explicit)
+        for measure in experiment.measures:
+            measure.check()
+        return experiment
+
+    def settings(self) -> dict[str, Any]:
+        """Return the options, as a result records them."""
+        names = self.options.exponents_of or self.system.names
+        size = sum(math.prod(self.system.observed[name]) for name in names)
+        return self.options.attributes(size, has_seed=not self.system.traits.is_deterministic)
+
     @cached_property
     def stages(self) -> tuple["Experiment", ...]:
-        """With `accuracy`, shorter runs come first, each the first half of the next."""
+        """The runs after which cells are judged, ending with this one.
+
+        With `accuracy`, shorter runs come first, each the first half of the next.
+        """
         half = self.options.steps // 2
         if not self.options.accuracy or half < SHORTEST_STAGE or self._must_run_to_the_end:
             return (self,)
@@ -40,16 +72,17 @@ class Experiment:
 
     @property
     def _must_run_to_the_end(self) -> bool:
-        """Anything may happen at a later `t`, and noise may kill a population at any step."""
-        system = self.system
-        is_at_risk = system.is_noisy and bool(system.model.populations)
-        return is_at_risk or system.has_time and not system.is_forced
+        """Whether no cell can stop early: a later `t`, or noise, may yet change its fate."""
+        traits = self.system.traits
+        is_at_risk = bool(self.system.model.populations) and not traits.is_deterministic
+        return is_at_risk or not traits.is_stationary
 
     def stage_from(self, step: int) -> "Experiment":
+        """Return the stage that the step from `step` belongs to."""
         return next(stage for stage in self.stages if step < stage.options.total_steps)
 
     def doubled(self, cells: Cells) -> Cells:
-        """Cells at the end of this stage, as the next one needs them."""
+        """Return cells at the end of this stage, as the next one needs them."""
         totals = {x.name: x.doubled(x.totals_of(cells), cells.state) for x in self.measures}
         return cells._replace(totals=totals)
 
@@ -60,7 +93,7 @@ class Experiment:
 
     @cached_property
     def measures(self) -> tuple[Measure[Any], ...]:
-        """Those that can end a cell come first, which spares the others from repeating it."""
+        """All the measures. Those that can end a cell come first, to spare it a repeated round."""
         extra = [
             getattr(import_module(f"jaxdyn.measures.{name}"), name.title())
             for name in self.options.measures
@@ -82,7 +115,7 @@ class Experiment:
 
     @cached_property
     def step_operations(self) -> float:
-        """A tangent costs about one and a half steps."""
+        """Roughly how many operations a measured step takes. A tangent costs 1.5 steps."""
         extra = sum(measure.extra_states() for measure in self.measures)
         return self.system.step_operations * (1 + 1.5 * extra)
 
@@ -90,7 +123,7 @@ class Experiment:
     # cells are beside it, whether or not others settle, and however often the run is interrupted.
 
     def round_end(self, step: int) -> int:
-        """Where a CPU's round that starts at `step` ends."""
+        """Return where a CPU's round that starts at `step` ends."""
         # Short enough for sums in float32 to keep their digits, and for prompt checkpoints.
         longest = 2**14 if self.options.precision == "float64" else 2**11
         longest = min(longest, max(16, 2 ** (30 - self.weight.bit_length())))
@@ -98,7 +131,10 @@ class Experiment:
         return min(doubled, (step // longest + 1) * longest, self._next_boundary(step))
 
     def leg_end(self, step: int) -> int:
-        """Where a GPU's leg ends. Each is a trip to the card and back, so they soon grow long."""
+        """Return where a GPU's leg that starts at `step` ends.
+
+        Each is a trip to the card and back, so they soon grow long.
+        """
         longest = min(2**18, max(16, 2 ** (34 - self.weight.bit_length())))
         ends = [2**10, 2**12, 2**14, 2**16]
         ends += [end for x in self.measures if x.stays_on_host for end in x.round_ends()]
@@ -106,7 +142,7 @@ class Experiment:
         return min(*ahead, (step // longest + 1) * longest, self.options.total_steps)
 
     def in_rounds(self, leg: Leg, length: int | None = None) -> list[Leg]:
-        """Cut into a CPU's rounds, or else into rounds of up to `length` steps."""
+        """Return a leg cut into a CPU's rounds, or else into rounds of up to `length` steps."""
         parts, start = [], leg.start
         while start < leg.end:
             end = (
@@ -117,7 +153,7 @@ class Experiment:
         return parts
 
     def round_of(self, leg: Leg) -> Round:
-        """For a leg that is only one round."""
+        """Return what the measures are told of a leg that is only one round."""
         ends = self._segment_ends
         segment = ends.index(leg.end) - 1 if leg.end in ends else -1
         return Round(
@@ -164,15 +200,16 @@ class Experiment:
         return Landmarks(self.system, self.options)
 
     def living_dimension(self, cells: Cells) -> PerCell:
+        """Return the state space's dimension, less the populations that are held at zero."""
         return self.extinction.living_dimension(self.extinction.totals_of(cells))
 
     def estimate(self, cells: Cells) -> Estimate:
-        """The exponents of cells that have finished their run."""
+        """Return the exponents of cells that have finished their run."""
         growth, dimension = self.exponents.totals_of(cells), self.living_dimension(cells)
         return self.exponents.estimate(growth, dimension, step_time(cells.params))
 
     def are_accurate(self, cells: Cells) -> Mask:
-        """A row for each exponent, the largest first: is it known to within `accuracy`?"""
+        """Return whether each exponent is known to within `accuracy`: a row each, largest first."""
         kinds = (measure for measure in self.measures if isinstance(measure, Exponents))
         times = step_time(cells.params)
         return np.concatenate([x.are_accurate(x.totals_of(cells), times) for x in kinds])

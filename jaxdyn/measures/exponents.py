@@ -5,7 +5,7 @@ orbit, keep them orthonormal, and average the logarithms of their stretchings. A
 Jacobian-vector product a step, so no Jacobian is ever formed.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from operator import add
 from typing import NamedTuple
@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxdyn.arrays import Array, ByName, Mask, PerCell, State, States, numpy_for, when
 from jaxdyn.backends import trees
+from jaxdyn.dynamics.crossings import Switchings
 from jaxdyn.measures.advance import Accumulator, Carried, Step
 from jaxdyn.measures.linear import tangents
 from jaxdyn.measures.linear.tangents import Basis
@@ -22,16 +23,17 @@ from jaxdyn.measures.measure import Cycle, Leg, Measure, Round, Variable, Verdic
 from jaxdyn.options import Default
 from jaxdyn.regimes import Regime
 from jaxdyn.system import System
-from jaxdyn.system.switches import Switches
+from jaxdyn.tracing.switches import Switches
 
 WARM_UP = 512  # last steps of the transient, in which tangents find their directions
 SEGMENTS = 16  # of the measured steps, whose scatter gives the exponent's error
 GUARDED = 3  # the level of care that also copes with derivatives that are not finite
+_ACCIDENTS = 2  # zero derivatives that an unlucky start can meet; more are the orbit's own
 MOST_FAILURES = 0.01  # the share of a flow's switchings whose jump may be unknown
 
 
-class Stretching(NamedTuple):
-    """One round's tangent vectors."""
+class TangentGrowth(NamedTuple):
+    """The tangent vectors, and how they have grown in one round."""
 
     basis: Basis
     growth: Array  # per vector, the sum of the logarithms of its stretchings
@@ -40,23 +42,25 @@ class Stretching(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tangents(Accumulator[Stretching]):
-    guarded: bool = False
-    inputs: tuple[str, ...] = ()  # variables that have no tangent
+class Tangents(Accumulator[TangentGrowth]):
+    """Pushes the tangent vectors through each step, and orthonormalises them every few."""
 
-    def update(self, vectors: Stretching, step: Step) -> Stretching:
+    guarded: bool = False
+    drivers: tuple[str, ...] = ()  # variables that have no tangent
+
+    def update(self, vectors: TangentGrowth, step: Step) -> TangentGrowth:
         def pushed_from(state: State) -> Basis:
-            system = replace(step.system, inputs=self.inputs)
+            system = step.system.driven_by(self.drivers)
             return tangents.pushed(system, vectors.basis, state, step.params)
 
         if self.guarded:
             return vectors._replace(basis=tangents.off_singularities(pushed_from, step.before))
         return vectors._replace(basis=pushed_from(step.before))
 
-    def fold(self, vectors: Stretching, system: System, state: State) -> Stretching:
-        system = replace(system, inputs=self.inputs)
+    def renormalise(self, vectors: TangentGrowth, system: System, state: State) -> TangentGrowth:
+        system = system.driven_by(self.drivers)
         basis, found = tangents.orthonormalised(system, vectors.basis, state)
-        return Stretching(
+        return TangentGrowth(
             basis=basis,
             growth=vectors.growth + found.growth,
             collapses=vectors.collapses + found.collapsed,
@@ -64,23 +68,17 @@ class Tangents(Accumulator[Stretching]):
         )
 
 
-class Switchings(NamedTuple):
-    """Counts of steps, as in `Events`."""
-
-    crossed: Array
-    failed: Array
-
-
-@dataclass(frozen=True)
 class CountSwitchings(Accumulator[Switchings]):
+    """The number of steps that met a switch, and of those that could not locate it."""
+
     def update(self, counts: Switchings, step: Step) -> Switchings:
-        assert step.events is not None
-        pairs = zip(counts, step.events, strict=True)
+        assert step.switchings is not None
+        pairs = zip(counts, step.switchings, strict=True)
         return Switchings(*(count + happened.astype(count.dtype) for count, happened in pairs))
 
 
 class Growth(NamedTuple):
-    """The whole run's."""
+    """The tangent vectors, and how they have grown over the whole run."""
 
     basis: Basis
     total: PerCell  # per exponent
@@ -95,27 +93,32 @@ class Growth(NamedTuple):
 
 
 class Estimate(NamedTuple):
+    """Lyapunov exponents, per unit of time."""
+
     exponents: PerCell  # descending; one row of NaN if they are switched off
     error: PerCell  # the standard error of the first
 
 
 class Exponents(Measure[Growth]):
-    """Vectors are renormalised rarely. A cell that loses them repeats its round with more care."""
+    """The largest Lyapunov exponents.
+
+    Vectors are renormalised rarely. A cell that loses them repeats its round with more care.
+    """
 
     is_conditional = False
 
     @cached_property
     def count(self) -> int:
-        """How many are computed. Beside conditional ones, the verdict needs only the largest."""
+        """How many exponents are computed. Beside conditional ones, the largest will do."""
         wanted = 1 if self.options.exponents_of else self._reported
-        return wanted if self.system.has_derivative else 0
+        return wanted if self.system.traits.is_differentiable else 0
 
     @cached_property
     def _reported(self) -> int:
         return self.options.exponent_count(self.system.size)
 
     @property
-    def inputs(self) -> tuple[str, ...]:
+    def drivers(self) -> tuple[str, ...]:
         return ()
 
     @property
@@ -124,13 +127,15 @@ class Exponents(Measure[Growth]):
 
     @property
     def tolerance(self) -> float:
-        """Within which an exponent counts as 0 whatever the evidence; 0 if nobody chose one."""
+        """The size within which an exponent counts as 0 regardless; 0 if nobody chose one."""
         given = self.options.tolerance
         return self.system.model.tolerance if isinstance(given, Default) else given
 
     def variables(self) -> dict[str, Variable]:
         found = {
-            "lyapunov": Variable.number(f"largest Lyapunov exponent, per {self.system.time_unit}"),
+            "lyapunov": Variable.number(
+                f"largest Lyapunov exponent, per {self.system.dynamics.time_unit}"
+            ),
             "lyapunov_error": Variable.number("standard error of the exponent"),
         }
         if self.options.spectrum:
@@ -149,7 +154,7 @@ class Exponents(Measure[Growth]):
         return WARM_UP if self.count else 0
 
     def round_ends(self) -> list[int]:
-        """The ends of the segments."""
+        """Return the ends of the segments."""
         transient, steps = self.options.transient, self.options.steps
         segments = min(SEGMENTS, max(2, steps // 64), steps) if self.count else 0
         return [transient + steps * (i + 1) // segments for i in range(segments)]
@@ -158,7 +163,7 @@ class Exponents(Measure[Growth]):
         def in_every_cell(value: np.ndarray) -> PerCell:
             return np.broadcast_to(value[..., None], (*value.shape, state[0].shape[-1]))
 
-        first = tangents.first_basis(replace(self.system, inputs=self.inputs), self.count)
+        first = tangents.first_basis(self.system.driven_by(self.drivers), self.count)
         basis = jax.tree.map(in_every_cell, first)
         each, one = in_every_cell(np.zeros(self.count)), in_every_cell(np.zeros(()))
         return Growth(
@@ -169,7 +174,9 @@ class Exponents(Measure[Growth]):
             squares=one,
             last_segment=one,
             first_half=one,
-            switchings=None if self.system.switches is Switches.NONE else Switchings(one, one),
+            switchings=None
+            if self.system.dynamics.switches is Switches.NONE
+            else Switchings(one, one),
             history=in_every_cell(np.zeros((SEGMENTS, self.count))) if self._may_stop else None,
         )
 
@@ -177,12 +184,12 @@ class Exponents(Measure[Growth]):
         if not self.count:
             return {}
         zeros, never = np.zeros(totals.total.shape), np.zeros(totals.segment.shape, bool)
-        first = Stretching(totals.basis, growth=zeros, collapses=zeros, lost=never)
+        first = TangentGrowth(totals.basis, growth=zeros, collapses=zeros, lost=never)
         return {self._tangents(round): first} | _switch_counts(totals)
 
-    def fold_every(self, round: Round) -> int:
+    def renormalise_every(self, round: Round) -> int:
         if not self.count:
-            return super().fold_every(round)
+            return super().renormalise_every(round)
         return ((256, 16, 1, 1) if self.count == 1 else (32, 4, 1, 1))[round.care]
 
     def merged(self, totals: Growth, carried: Carried, state: States, round: Round) -> Growth:
@@ -196,7 +203,7 @@ class Exponents(Measure[Growth]):
         return when(round.segment >= 0, partial(_with_segment_closed, totals, round), totals)
 
     def doubled(self, totals: Growth, state: States) -> Growth:
-        """Segments are joined in pairs."""
+        """Return the totals with their segments joined in pairs."""
         if totals.history is None:
             return totals
         joined = totals.history[1::2]
@@ -208,7 +215,7 @@ class Exponents(Measure[Growth]):
         )
 
     def are_accurate(self, totals: Growth, step_time: PerCell | float) -> Mask:
-        """Per exponent, largest first: is it known to within `accuracy`?
+        """Return whether each exponent, largest first, is known to within `accuracy`.
 
         That must cover 1.5 standard errors, one e-folding, and the change since halfway, which
         shows a bias that is still fading.
@@ -219,7 +226,7 @@ class Exponents(Measure[Growth]):
         change = abs(totals.total - 2 * totals.history[SEGMENTS // 2 - 1])
         doubt = np.maximum(np.maximum(1.5 * scatter, change), 1)
         duration = self.options.steps * step_time
-        collapsed = totals.collapses > 2
+        collapsed = totals.collapses > _ACCIDENTS
         order = np.argsort(np.where(collapsed, np.inf, -totals.total), axis=0)
         return np.take_along_axis(collapsed | (doubt / duration <= self.options.accuracy), order, 0)
 
@@ -234,19 +241,19 @@ class Exponents(Measure[Growth]):
     def with_more_care(self, leg: Leg) -> Leg:
         return leg._replace(care=leg.care + 1)
 
-    def turn_accumulators(self, totals: Growth) -> Carried:
-        """No tangents: a cycle comes with its multipliers."""
+    def cycle_accumulators(self, totals: Growth) -> Carried:
+        """Return the count of switchings alone, since a cycle comes with its multipliers."""
         return _switch_counts(totals) if self.count else {}
 
     def is_known_from(self, cycle: Cycle) -> Mask:
         return ~np.isnan(cycle.exponents[: self.count]).any(0)
 
     def on_cycle(self, totals: Growth, cycle: Cycle) -> Growth:
-        switchings = cycle.over_turn.get(CountSwitchings(), totals.switchings)
+        switchings = cycle.over_period.get(CountSwitchings(), totals.switchings)
         return totals._replace(of_cycle=cycle.exponents, switchings=switchings)
 
     def estimate(self, totals: Growth, dimension: PerCell, step_time: PerCell | float) -> Estimate:
-        """NaN where tangents have missed the jumps at a flow's switches."""
+        """Return the exponents; NaN where tangents have missed the jumps at a flow's switches."""
         found = self._estimate(totals, dimension, step_time)
         if totals.switchings is None:
             return found
@@ -254,7 +261,7 @@ class Exponents(Measure[Growth]):
         return Estimate(*(np.where(unknown, np.nan, part) for part in found))
 
     def _estimate(self, totals: Growth, dimension: PerCell, step_time: PerCell | float) -> Estimate:
-        """From the cycle's multipliers where there are any, and otherwise from the tangents."""
+        """Return the exponents of a cycle's multipliers, or failing those of the tangents."""
         if totals.of_cycle is None:
             return self._from_tangents(totals, dimension, step_time)
         if not (missing := np.isnan(totals.of_cycle)).any():
@@ -268,15 +275,16 @@ class Exponents(Measure[Growth]):
     def _from_tangents(
         self, totals: Growth, dimension: PerCell, step_time: PerCell | float
     ) -> Estimate:
-        """With growth g_i in segment i of length n_i, over N steps and k segments:
+        """Return the mean growth rates, and the first's error from its scatter between segments.
+
+        With growth g_i in segment i of length n_i, over N steps and k segments:
 
         exponent = sum(g_i) / N,  error^2 = sum(n_i (g_i / n_i - exponent)^2) / ((k - 1) N).
         """
         steps = self.options.steps
         if not self.count:
             return Estimate(np.full((1, len(totals.segment)), np.nan), totals.segment + np.nan)
-        # A zero derivative met once or twice is an accident of the start; more often, the orbit's.
-        exponents = np.where(totals.collapses > 2, -np.inf, totals.total / steps)
+        exponents = np.where(totals.collapses > _ACCIDENTS, -np.inf, totals.total / steps)
         exponents = np.where(np.arange(self.count)[:, None] < dimension, exponents, -np.inf)
         scatter = np.maximum(totals.squares - totals.total[0] ** 2 / steps, 0)
         error = np.sqrt(scatter / (len(self.round_ends()) - 1) / steps)
@@ -296,12 +304,15 @@ class Exponents(Measure[Growth]):
         return found
 
     def _dimension(self, exponents: PerCell, verdict: Verdict) -> PerCell:
-        """That of points and cycles is known. On a torus, growth like a power of time is none."""
-        steps, is_flow = self.options.steps, self.system.is_autonomous_flow
+        """Return the attractor's dimension: Kaplan and Yorke's, unless it is a point or a cycle.
+
+        On a torus, growth like a power of time counts as none.
+        """
+        steps, of_a_cycle = self.options.steps, int(self.system.traits.has_limit_cycles)
         on_torus = verdict.regime == Regime.QUASIPERIODIC
         unresolved = on_torus * 2 * np.log(steps) / (steps * verdict.step_time)
         exponents = np.where(abs(exponents) <= np.maximum(unresolved, self.tolerance), 0, exponents)
-        known = {Regime.FIXED_POINT: 0, Regime.PERIODIC: int(is_flow), Regime.UNDECIDED: np.nan}
+        known = {Regime.FIXED_POINT: 0, Regime.PERIODIC: of_a_cycle, Regime.UNDECIDED: np.nan}
         return np.select(
             [verdict.regime == regime for regime in known],
             list(known.values()),
@@ -309,14 +320,14 @@ class Exponents(Measure[Growth]):
         )
 
     def _tangents(self, round: Round) -> Tangents:
-        return Tangents(round.care == GUARDED, self.inputs)
+        return Tangents(round.care == GUARDED, self.drivers)
 
 
 def _switch_counts(totals: Growth) -> Carried:
     return {CountSwitchings(): trees.zeros_like(totals.switchings)} if totals.switchings else {}
 
 
-def _with_growth(totals: Growth, vectors: Stretching, carried: Carried) -> Growth:
+def _with_growth(totals: Growth, vectors: TangentGrowth, carried: Carried) -> Growth:
     return totals._replace(
         total=totals.total + vectors.growth,
         collapses=totals.collapses + vectors.collapses,
@@ -338,9 +349,9 @@ def _with_segment_closed(totals: Growth, round: Round) -> Growth:
 
 
 def kaplan_yorke(exponents: PerCell, size: int) -> PerCell:
-    """j + (l_1 + ... + l_j) / |l_(j+1)|, for the largest j that keeps that sum at 0 or above.
+    """Return the Kaplan-Yorke dimension; NaN if it takes more exponents than were computed.
 
-    NaN if that takes more exponents than were computed.
+    It is j + (l_1 + ... + l_j) / abs(l_(j+1)), for the largest j that keeps that sum at 0 or above.
     """
     sums = np.cumsum(exponents, axis=0)
     whole = (sums >= 0).sum(0)

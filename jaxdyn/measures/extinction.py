@@ -1,6 +1,5 @@
 """Which populations died out, and when."""
 
-from dataclasses import dataclass
 from functools import reduce
 from operator import and_, or_
 
@@ -9,35 +8,29 @@ import numpy as np
 
 from jaxdyn.arrays import Array, ByName, Mask, PerCell, States
 from jaxdyn.backends import trees
-from jaxdyn.measures.advance import Accumulator, Carried, Step
+from jaxdyn.measures.advance import Carried, OfVariable, Step
 from jaxdyn.measures.means import Sum
 from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
 
 HELD = 2  # steps in a row at zero, which show that a step takes zero to zero
 
 
-@dataclass(frozen=True)
-class ZeroStreak(Accumulator[Array]):
+class ZeroStreak(OfVariable[Array]):
     """Per site, for how many steps in a row it has been zero."""
-
-    name: str
 
     def update(self, streak: Array, step: Step) -> Array:
         return jnp.where(step.values[self.name] == 0, streak + 1, 0)
 
 
-@dataclass(frozen=True)
-class Absences(Accumulator[Array]):
+class Absences(OfVariable[Array]):
     """At how many steps it was zero at every site."""
-
-    name: str
 
     def update(self, count: Array, step: Step) -> Array:
         return count + jnp.all(step.values[self.name] == 0).astype(count.dtype)
 
 
 class Extinction(Measure[ByName]):
-    """The totals are each population's streak of zeros.
+    """When each population died out. The totals are its streaks of zeros.
 
     Unless a round is watchful, it keeps only a population's sum, which is 0 just if it stayed 0.
     If that is not so and yet it ends at 0, it died in the round, which is repeated to see when.
@@ -53,7 +46,7 @@ class Extinction(Measure[ByName]):
         found = {}
         for name in self.populations:
             found[f"extinct_{name}"] = Variable.flag(f"{name} is extinct")
-            meaning = f"{self.system.time_unit} at which {name} died out"
+            meaning = f"{self.system.dynamics.time_unit} at which {name} died out"
             found[f"extinction_time_{name}"] = Variable.number(meaning)
         return found
 
@@ -86,27 +79,27 @@ class Extinction(Measure[ByName]):
         return reduce(or_, died)
 
     def has_ended(self, streaks: ByName) -> Mask | bool:
-        """The whole state is populations, and a step has taken zero to zero for good.
+        """Return where the whole state is populations, and they are zero for good.
 
         Under noise, the rate at which they could come back takes the whole run to measure.
         """
-        system = self.system
-        is_still_measured = system.is_noisy and "invasion" in self.options.measures
-        if len(streaks) < len(system.names) or not system.zero_lasts or is_still_measured:
+        names, traits = self.system.names, self.system.traits
+        is_still_measured = "invasion" in self.options.measures and not traits.is_deterministic
+        if len(streaks) < len(names) or not traits.zero_absorbs or is_still_measured:
             return False
         return reduce(and_, (trees.at_every_site(n >= HELD) for n in streaks.values()))
 
-    def turn_accumulators(self, streaks: ByName) -> Carried:
+    def cycle_accumulators(self, streaks: ByName) -> Carried:
         return {Absences(name): np.zeros(streaks[name].shape[-1]) for name in self.populations}
 
     def is_known_from(self, cycle: Cycle) -> Mask:
-        """Not if a population comes and goes within the turn."""
-        absences = [cycle.over_turn[Absences(name)] for name in self.populations]
+        """Return where no population comes and goes within the period."""
+        absences = [cycle.over_period[Absences(name)] for name in self.populations]
         return np.all([(count == 0) | (count == cycle.period) for count in absences], axis=0)
 
     def on_cycle(self, streaks: ByName, cycle: Cycle) -> ByName:
         return {
-            name: streak + cycle.steps_left * (cycle.over_turn[Absences(name)] > 0)
+            name: streak + cycle.steps_left * (cycle.over_period[Absences(name)] > 0)
             for name, streak in streaks.items()
         }
 
@@ -122,12 +115,12 @@ class Extinction(Measure[ByName]):
     # What the verdict asks.
 
     def all_dead(self, streaks: ByName) -> Mask:
-        """There are populations, and all are zero now."""
+        """Return where there are populations, and all are zero now."""
         dead = [trees.at_every_site(streak > 0) for streak in streaks.values()]
         return np.all(dead, axis=0) & bool(dead)
 
-    def all_dead_throughout(self, over_turn: Carried, period: PerCell) -> Mask:
-        dead = [over_turn[Absences(name)] == period for name in self.populations]
+    def all_dead_throughout(self, over_period: Carried, period: PerCell) -> Mask:
+        dead = [over_period[Absences(name)] == period for name in self.populations]
         return np.all(dead, axis=0) & bool(dead)
 
     def living_dimension(self, streaks: ByName) -> PerCell:

@@ -5,7 +5,6 @@ and Geritz, 1992). The block is taken just above zero, where a rule that clips h
 """
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ import numpy as np
 
 from jaxdyn.arrays import Array, ByName, Mask, State, States, choose, numpy_for, when
 from jaxdyn.backends import trees
+from jaxdyn.errors import InputError
 from jaxdyn.measures.advance import Accumulator, Carried, Step
 from jaxdyn.measures.exponents import SEGMENTS, WARM_UP
 from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS, Monodromy
@@ -27,7 +27,7 @@ _STEEPEST = {name: rare**-0.25 for name, rare in _RARE.items()}
 
 
 class Invaders(NamedTuple):
-    """Since the set of the extinct last changed."""
+    """A tangent among the extinct, and its growth since the set of the extinct last changed."""
 
     vector: State  # zero for every other variable
     extinct: tuple[Array, ...]  # for each variable
@@ -44,6 +44,10 @@ def _extinct(step: Step) -> tuple[Array, ...]:
     )
 
 
+def _smooth_step(step: Step, state: State) -> State:
+    return step.system.dynamics.smooth_step(state, step.params)[0]
+
+
 def _among(extinct: tuple[Array, ...], vector: State) -> State:
     return tuple(jnp.where(is_in, x, 0) for is_in, x in zip(extinct, vector, strict=True))
 
@@ -54,14 +58,16 @@ def _seeded(state: State, vector: State, extinct: tuple[Array, ...]) -> State:
     return jax.tree.map(jnp.add, state, _among(extinct, rare))
 
 
-@dataclass(frozen=True)
 class RareGrowth(Accumulator[Invaders]):
+    """Pushes that tangent through each step, from just above zero."""
+
     def update(self, old: Invaders, step: Step) -> Invaders:
         extinct, ones = _extinct(step), jax.tree.map(jnp.ones_like, old.vector)
         is_same = jax.tree.reduce(jnp.logical_and, jax.tree.map(jnp.equal, extinct, old.extinct))
         vector = _among(extinct, choose(is_same, old.vector, ones))
-        smooth_step = partial(step.system.smooth_step, params=step.params)
-        pushed = jax.jvp(smooth_step, (_seeded(step.before, vector, extinct),), (vector,))[1]
+        pushed = jax.jvp(
+            partial(_smooth_step, step), (_seeded(step.before, vector, extinct),), (vector,)
+        )[1]
         size = max_norm(pushed := _among(extinct, pushed))
         size = jnp.where(size < _STEEPEST[size.dtype.name], size, jnp.nan)
         usable = size > 0
@@ -73,17 +79,16 @@ class RareGrowth(Accumulator[Invaders]):
         )
 
 
-@dataclass(frozen=True)
 class RareProduct(Accumulator[Monodromy]):
+    """The product of the extinct populations' block of each step's Jacobian."""
+
     def update(self, so_far: Monodromy, step: Step) -> Monodromy:
         system, extinct = step.system, _extinct(step)
         point = _seeded(step.before, jax.tree.map(jnp.ones_like, step.before), extinct)
 
         def block(state: State) -> State:
             rare = _among(extinct, jax.tree.map(jnp.subtract, state, point))
-            return _among(
-                extinct, system.smooth_step(jax.tree.map(jnp.add, point, rare), step.params)
-            )
+            return _among(extinct, _smooth_step(step, jax.tree.map(jnp.add, point, rare)))
 
         new = so_far.after(system, block, point, guarded=False)
         is_steep = new.log_scale - so_far.log_scale > math.log(_STEEPEST[point[0].dtype.name])
@@ -91,10 +96,16 @@ class RareProduct(Accumulator[Monodromy]):
 
 
 class Invasion(Measure[Invaders]):
-    """A population that dies in the measured steps restarts the count."""
+    """The invasion rate. A population that dies in the measured steps restarts the count."""
+
+    def check(self) -> None:
+        if not (model := self.system.model).populations:
+            raise InputError(
+                f"{model.name} has no populations, so none can invade; give it populations=(...)"
+            )
 
     def variables(self) -> dict[str, Variable]:
-        meaning = f"growth rate of the extinct, if rare, per {self.system.time_unit}"
+        meaning = f"growth rate of the extinct, if rare, per {self.system.dynamics.time_unit}"
         return {"invasion": Variable.number(meaning)}
 
     def extra_states(self) -> int:
@@ -124,26 +135,26 @@ class Invasion(Measure[Invaders]):
         warming = new._replace(growth=totals.growth, steps=totals.steps)
         return when(round.to_go <= 0, lambda: counted, warming)
 
-    def turn_accumulators(self, totals: Invaders) -> Carried:
+    def cycle_accumulators(self, totals: Invaders) -> Carried:
         if self.system.size > MOST_FOR_MULTIPLIERS:
             return {}
         return {RareProduct(): Monodromy.identity(self.system.size, len(totals.steps))}
 
     def is_known_from(self, cycle: Cycle) -> Mask | bool:
-        return RareProduct() in cycle.over_turn
+        return RareProduct() in cycle.over_period
 
     def on_cycle(self, totals: Invaders, cycle: Cycle) -> Invaders:
-        if not (product := cycle.over_turn.get(RareProduct())):
+        if not (product := cycle.over_period.get(RareProduct())):
             return totals
         steps = np.full(len(cycle.period), float(self.options.steps))
         rate = product.log_multipliers(cycle.period, resolution=0)[0] / cycle.period
         return totals._replace(growth=rate * steps, steps=steps)
 
     def report(self, totals: Invaders, verdict: Verdict) -> ByName:
-        """NaN too if the last death left under a sixteenth of the run to measure."""
+        """Return the rate; NaN if none is extinct, or the last death left too little of the run."""
         system, is_known = self.system, np.zeros(len(totals.steps), bool)
         for name, x in zip(system.names, verdict.state, strict=True):
-            if name in system.model.populations and system.has_derivative:
+            if name in system.model.populations and system.traits.is_differentiable:
                 is_known |= trees.at_every_site(np.asarray(x == 0))
         is_known &= totals.steps >= self.options.steps / SEGMENTS
         rate = totals.growth / (totals.steps * verdict.step_time)

@@ -2,22 +2,22 @@
 
 from typing import NamedTuple
 
-from jaxdyn.arrays import ByName, States, when
+from jaxdyn.arrays import States, when
 from jaxdyn.measures.advance import Carried
-from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
+from jaxdyn.measures.measure import InternalMeasure, Round
 
 
 class Visited(NamedTuple):
+    """Two earlier states of each cell."""
+
     start: States
     halfway: States  # through the measured steps; until then, the start
 
 
-class Landmarks(Measure[Visited]):
-    whole_run = True
-    stays_on_host = True
+class Landmarks(InternalMeasure[Visited]):
+    """Keeps each cell's start, and its state halfway through the measured steps."""
 
-    def variables(self) -> dict[str, Variable]:
-        return {}
+    stays_on_host = True
 
     def round_ends(self) -> list[int]:
         return [self.options.halfway]
@@ -25,20 +25,8 @@ class Landmarks(Measure[Visited]):
     def start(self, state: States) -> Visited:
         return Visited(state, state)
 
-    def accumulators(self, visited: Visited, round: Round) -> Carried:
-        return {}
-
     def merged(self, visited: Visited, carried: Carried, state: States, round: Round) -> Visited:
         return when(round.past_halfway == 0, lambda: visited._replace(halfway=state), visited)
 
     def doubled(self, visited: Visited, state: States) -> Visited:
         return visited._replace(halfway=state)
-
-    def turn_accumulators(self, visited: Visited) -> Carried:
-        return {}
-
-    def on_cycle(self, visited: Visited, cycle: Cycle) -> Visited:
-        return visited
-
-    def report(self, visited: Visited, verdict: Verdict) -> ByName:
-        return {}

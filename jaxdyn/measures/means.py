@@ -1,24 +1,21 @@
 """The mean of each variable and observable over the measured steps."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from jaxdyn.arrays import Array, ByName, States
-from jaxdyn.measures.advance import Accumulator, Carried, Step
+from jaxdyn.measures.advance import Carried, OfVariable, Step
 from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
 
 
-@dataclass(frozen=True)
-class Sum(Accumulator[Array]):
-    name: str
+class Sum(OfVariable[Array]):
+    """The sum of a variable's values."""
 
     def update(self, total: Array, step: Step) -> Array:
         return total + step.values[self.name]
 
 
 class Means(Measure[ByName]):
-    """The totals are sums. Each round adds up from zero, so float32 keeps its digits."""
+    """The means. The totals are sums; each round adds up from zero, so float32 keeps its digits."""
 
     def variables(self) -> dict[str, Variable]:
         return {
@@ -29,18 +26,15 @@ class Means(Measure[ByName]):
     def start(self, state: States) -> ByName:
         return self.filled(0.0, state)
 
-    def accumulators(self, totals: ByName, round: Round) -> Carried:
-        return self.turn_accumulators(totals)
-
     def merged(self, totals: ByName, carried: Carried, state: States, round: Round) -> ByName:
         return {name: total + carried[Sum(name)] for name, total in totals.items()}
 
-    def turn_accumulators(self, totals: ByName) -> Carried:
+    def cycle_accumulators(self, totals: ByName) -> Carried:
         return {Sum(name): np.zeros(totals[name].shape) for name in self.system.observed}
 
     def on_cycle(self, totals: ByName, cycle: Cycle) -> ByName:
         return {
-            name: total + cycle.turns * cycle.over_turn[Sum(name)] + cycle.over_extra[Sum(name)]
+            name: total + cycle.periods * cycle.over_period[Sum(name)] + cycle.over_extra[Sum(name)]
             for name, total in totals.items()
         }
 

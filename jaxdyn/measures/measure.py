@@ -35,7 +35,7 @@ class Variable(NamedTuple):
 
     @classmethod
     def per_site(cls, meaning: str, system: System, name: str) -> "Variable":
-        """Shaped like the state variable or observable `name`."""
+        """Return a variable that is shaped like the state variable or observable `name`."""
         shape = system.observed[name]
         return cls({"long_name": meaning}, dims=site_dims(name, shape), shape=shape, about=name)
 
@@ -80,20 +80,23 @@ class Round(NamedTuple):
 
 
 class Cycle(NamedTuple):
-    """A cycle that cells are on. The measured steps to come are `turns` of it, and `extra` more."""
+    """A cycle that cells are on. The measured steps to come are `periods` of it, and `extra`."""
 
     period: PerCell  # in steps
-    turns: PerCell
+    periods: PerCell
     extra: PerCell
-    over_turn: Carried  # what the measures' `turn_accumulators` gathered in one turn
+    over_period: Carried  # what the measures' `cycle_accumulators` gathered in one period
     over_extra: Carried  # and in the extra steps, at the phases where they will fall
     steps_left: int  # in the run, measured or not
     step_time: PerCell | float
     exponents: PerCell  # from the multipliers, descending; NaN where they give none
+    resolution: float  # the least multiplier that survives rounding, beside the largest
     repeats: Mask  # the state comes back to within rounding, and is not merely near the cycle
 
 
 class Verdict(NamedTuple):
+    """What has been decided of cells that are done."""
+
     regime: PerCell
     period: PerCell  # in steps, or for a flow in time; 0 if there is none
     dimension: PerCell  # of the state space, less the populations that are held at zero
@@ -120,71 +123,76 @@ class Measure(Generic[Totals]):
     # Every measure has these.
 
     def variables(self) -> dict[str, Variable]:
+        """Return the variables that it adds to a result."""
         raise NotImplementedError
 
     def start(self, state: States) -> Totals:
-        raise NotImplementedError
-
-    def accumulators(self, totals: Totals, round: Round) -> Carried:
-        """What the loop is to carry through this round, each with its first value."""
+        """Return the totals before the first step."""
         raise NotImplementedError
 
     def merged(self, totals: Totals, carried: Carried, state: States, round: Round) -> Totals:
-        """The totals after a round, which ended at `state`."""
+        """Return the totals after a round, which ended at `state`."""
         raise NotImplementedError
 
-    def turn_accumulators(self, totals: Totals) -> Carried:
-        """What to carry once round a cycle, for `on_cycle`."""
+    def cycle_accumulators(self, totals: Totals) -> Carried:
+        """Return what to carry for one period of a cycle, each with its first value."""
         raise NotImplementedError
 
     def on_cycle(self, totals: Totals, cycle: Cycle) -> Totals:
-        """The totals at the end of the run, if it stays on `cycle`."""
+        """Return the totals at the end of the run, if it stays on `cycle`."""
         raise NotImplementedError
 
     def report(self, totals: Totals, verdict: Verdict) -> ByName:
-        """The values of its variables. One that is left out keeps its fill."""
+        """Return the values of its variables. One that is left out keeps its fill."""
         raise NotImplementedError
 
     # The rest are for measures that need more.
 
+    def accumulators(self, totals: Totals, round: Round) -> Carried:
+        """Return what the loop is to carry through this round. By default, as along a cycle."""
+        return self.cycle_accumulators(totals)
+
+    def check(self) -> None:
+        """Raise an `InputError` if it cannot be taken of this model."""
+
     def is_known_from(self, cycle: Cycle) -> Mask | bool:
-        """False keeps a cell running, where one turn cannot tell what the full run would give."""
+        """Return where one period tells what the full run would give. Other cells run on."""
         return True
 
     def doubled(self, totals: Totals, state: States) -> Totals:
-        """The totals at the end of a run, as those halfway through one twice as long."""
+        """Return the totals at the end of a run, as those halfway through one twice as long."""
         return totals
 
     def has_ended(self, totals: Totals) -> Mask | bool:
-        """True where nothing more can happen to a cell, so that no round is worth repeating."""
+        """Return where nothing more can happen to a cell, so that no round is worth repeating."""
         return False
 
     def doubts(self, carried: Carried, state: States, round: Round) -> Mask | None:
-        """The cells for which a shortcut failed in this round."""
+        """Return the cells for which a shortcut failed in this round."""
         return None
 
     def with_more_care(self, leg: Leg) -> Leg:
-        """The slower leg to take them through instead."""
+        """Return the slower leg to take them through instead."""
         return leg._replace(watchful=True)
 
-    def fold_every(self, round: Round) -> int:
-        """The most steps that its accumulators can go between folds."""
+    def renormalise_every(self, round: Round) -> int:
+        """Return the most steps that its accumulators can go between renormalisations."""
         return NEVER
 
     def warm_up(self) -> int:
-        """How many of the transient's last steps it needs to see."""
+        """Return how many of the transient's last steps it needs to see."""
         return 0
 
     def round_ends(self) -> list[int]:
-        """Steps at which a round must end."""
+        """Return the steps at which a round must end."""
         return []
 
     def extra_states(self) -> int:
-        """How many times it multiplies the cost of a step, beyond a few operations."""
+        """Return how many times it multiplies the cost of a step, beyond a few operations."""
         return 0
 
     def coordinates(self) -> dict[str, np.ndarray]:
-        """Of any dimension of its own."""
+        """Return the coordinates of any dimension of its own."""
         return {}
 
     @property
@@ -195,7 +203,25 @@ class Measure(Generic[Totals]):
         return cells.totals[self.name]
 
     def filled(self, value: float, state: States) -> ByName:
-        """`value` for every state variable and observable, in each of these cells."""
+        """Return `value` for every state variable and observable, in each of these cells."""
         count = state[0].shape[-1]
         observed = self.system.observed.items()
         return {name: np.broadcast_to(value, (*shape, count)) for name, shape in observed}
+
+
+class InternalMeasure(Measure[Totals]):
+    """A measure of the whole run that only the verdicts read. No result has it."""
+
+    whole_run = True
+
+    def variables(self) -> dict[str, Variable]:
+        return {}
+
+    def cycle_accumulators(self, totals: Totals) -> Carried:
+        return {}
+
+    def on_cycle(self, totals: Totals, cycle: Cycle) -> Totals:
+        return totals
+
+    def report(self, totals: Totals, verdict: Verdict) -> ByName:
+        return {}

@@ -1,33 +1,26 @@
 """How fast each angle goes round, in turns."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from jaxdyn.arrays import Array, ByName, States
-from jaxdyn.measures.advance import Accumulator, Carried, Step
+from jaxdyn.measures.advance import Carried, OfVariable, Step
 from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
 
 
-@dataclass(frozen=True)
-class Winding(Accumulator[Array]):
-    """A flow's step is well under half a turn. A map's may be any number of turns."""
-
-    name: str
+class Winding(OfVariable[Array]):
+    """How far an angle has moved, with its whole turns."""
 
     def update(self, total: Array, step: Step) -> Array:
-        system, index = step.system, step.system.names.index(self.name)
-        after = system.angles.nearest(step.after, step.before)
-        if not system.model.is_flow:
-            after = system.lifted_rule(step.before, step.params)
+        index = step.system.names.index(self.name)
+        after = step.system.dynamics.unwrapped(step.before, step.after, step.params)
         return total + (after[index] - step.before[index])
 
 
 class Rotation(Measure[ByName]):
-    """The totals are the turns made. On a cycle they are scaled, so that the ratio is exact."""
+    """The rotation numbers. On a cycle the turns made are scaled, so that the ratio is exact."""
 
     def variables(self) -> dict[str, Variable]:
-        unit = self.system.time_unit
+        unit = self.system.dynamics.time_unit
         return {
             f"rotation_{name}": Variable.per_site(f"turns of {name} per {unit}", self.system, name)
             for name in self.system.model.angles
@@ -37,19 +30,18 @@ class Rotation(Measure[ByName]):
         zeros = self.filled(0.0, state)
         return {name: zeros[name] for name in self.system.model.angles}
 
-    def accumulators(self, totals: ByName, round: Round) -> Carried:
-        return self.turn_accumulators(totals)
-
     def merged(self, totals: ByName, carried: Carried, state: States, round: Round) -> ByName:
         turns = self.system.model.angles
         return {name: totals[name] + carried[Winding(name)] / turns[name] for name in turns}
 
-    def turn_accumulators(self, totals: ByName) -> Carried:
+    def cycle_accumulators(self, totals: ByName) -> Carried:
         return {Winding(name): np.zeros(total.shape) for name, total in totals.items()}
 
     def on_cycle(self, totals: ByName, cycle: Cycle) -> ByName:
         return {
-            name: np.rint(cycle.over_turn[Winding(name)] / turn) / cycle.period * self.options.steps
+            name: np.rint(cycle.over_period[Winding(name)] / turn)
+            / cycle.period
+            * self.options.steps
             for name, turn in self.system.model.angles.items()
         }
 

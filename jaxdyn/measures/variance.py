@@ -4,26 +4,26 @@ The mean square less the squared mean would lose a small wobble on a large mean.
 deviations from its first value, and rounds are pooled by Chan, Golub and LeVeque's formula (1983).
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdyn.arrays import Array, ByName, Mask, PerCell, States, numpy_for
-from jaxdyn.measures.advance import Accumulator, Carried, Step
+from jaxdyn.measures.advance import Carried, OfVariable, Step
 from jaxdyn.measures.measure import Cycle, Measure, Round, Variable, Verdict
 
 
 class ShiftedSums(NamedTuple):
+    """One round's sums, taken from its first value."""
+
     origin: Array  # the first value; NaN until there is one
     linear: Array  # the sum of (value - origin)
     norm: Array  # the root of the sum of its squares, which could themselves overflow float32
 
 
-@dataclass(frozen=True)
-class Deviations(Accumulator[ShiftedSums]):
-    name: str
+class Deviations(OfVariable[ShiftedSums]):
+    """Adds each value's deviation to the shifted sums."""
 
     def update(self, sums: ShiftedSums, step: Step) -> ShiftedSums:
         value = step.values[self.name]
@@ -33,6 +33,8 @@ class Deviations(Accumulator[ShiftedSums]):
 
 
 class Moments(NamedTuple):
+    """The count, mean and sum of squares of all the values so far."""
+
     size: PerCell  # how many values there have been
     origin: PerCell  # the first value measured
     offset: PerCell  # the mean, less the origin
@@ -41,7 +43,7 @@ class Moments(NamedTuple):
     def pooled(
         self, sums: ShiftedSums, steps: PerCell | int, times: PerCell | int = 1
     ) -> "Moments":
-        """With a stretch of `steps` values added, `times` over.
+        """Return the moments with a stretch of `steps` values added, `times` over.
 
         For m values so far, n more, and d between their means: squares grow by d^2 m n / (m + n).
         """
@@ -67,6 +69,8 @@ AllMoments = dict[str, Moments]
 
 
 class Variance(Measure[AllMoments]):
+    """The standard deviations."""
+
     def variables(self) -> dict[str, Variable]:
         return {
             f"std_{name}": Variable.per_site(f"standard deviation of {name}", self.system, name)
@@ -79,9 +83,6 @@ class Variance(Measure[AllMoments]):
             for name, zero in self.filled(0.0, state).items()
         }
 
-    def accumulators(self, totals: AllMoments, round: Round) -> Carried:
-        return self.turn_accumulators(totals)
-
     def merged(
         self, totals: AllMoments, carried: Carried, state: States, round: Round
     ) -> AllMoments:
@@ -90,7 +91,7 @@ class Variance(Measure[AllMoments]):
             for name, moments in totals.items()
         }
 
-    def turn_accumulators(self, totals: AllMoments) -> Carried:
+    def cycle_accumulators(self, totals: AllMoments) -> Carried:
         zeros = {name: np.zeros(totals[name].origin.shape) for name in self.system.observed}
         return {
             Deviations(name): ShiftedSums(origin=zero + np.nan, linear=zero, norm=zero)
@@ -98,13 +99,15 @@ class Variance(Measure[AllMoments]):
         }
 
     def is_known_from(self, cycle: Cycle) -> Mask:
-        """A wobble that is tiny beside its mean can pass for being near a fixed point."""
+        """Return where the state repeats, since a tiny wobble can pass for being near rest."""
         return cycle.repeats
 
     def on_cycle(self, totals: AllMoments, cycle: Cycle) -> AllMoments:
         found = {}
         for name, moments in totals.items():
-            moments = moments.pooled(cycle.over_turn[Deviations(name)], cycle.period, cycle.turns)
+            moments = moments.pooled(
+                cycle.over_period[Deviations(name)], cycle.period, cycle.periods
+            )
             found[name] = moments.pooled(cycle.over_extra[Deviations(name)], cycle.extra)
         return found
 

@@ -177,10 +177,8 @@ def phase_portrait(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     if "orbit" in result.dims:
         paths = [result[f"orbit_{name}"].values for name in names]
         is_continuous = result.attrs["model_kind"] == "flow" and "forcing" not in result.attrs
-        lines, style = (
-            broken(paths, [turn_of(result, x) for x in names]),
-            "-" if is_continuous else ".",
-        )
+        lines = broken(paths, [turn_of(result, x) for x in names])
+        style = "-" if is_continuous else "."
         ax.plot(lines[0].T, lines[1].T, style, color="black", linewidth=1, markersize=2)
         keys += ax.plot(
             paths[0][:, 0], paths[1][:, 0], "k>", markersize=5, label="start of an orbit"

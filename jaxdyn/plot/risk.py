@@ -94,10 +94,8 @@ def _against_time(result: xr.Dataset, names: list[str], ax: Axes, label: str) ->
 def _by_parameter(small: xr.Dataset, flags: list[str], ax: Axes | None, label: str) -> Axes:
     """With no band: the points share their weather, so their runs are not independent."""
     died = np.all([small[flag].values.ravel() for flag in flags], axis=0)
-    ran, found = (
-        small["regime"].values.ravel() != Regime.PENDING,
-        list(by_parameter(small, ax, label)),
-    )
+    ran = small["regime"].values.ravel() != Regime.PENDING
+    found = list(by_parameter(small, ax, label))
     for panel, borders, bin in found:
         deaths, runs = (np.bincount(bin[x], minlength=len(borders) - 1) for x in (died, ran))
         risk = deaths / np.where(runs > 0, runs, np.nan)

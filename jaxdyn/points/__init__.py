@@ -55,10 +55,8 @@ class Points:
 def _from_python(given: Any, names: Columns) -> Table:
     headings, row_names = list(given.columns if hasattr(given, "columns") else given), None
     if hasattr(given, "iloc"):
-        columns, row_names = (
-            [given.iloc[:, i] for i in range(len(headings))],
-            given.index.to_numpy(),
-        )
+        columns = [given.iloc[:, i] for i in range(len(headings))]
+        row_names = given.index.to_numpy()
     else:
         columns = [given[heading] for heading in headings]
     headings = list(map(str, headings))

@@ -35,7 +35,7 @@ def enciphered(high: Array, low: Array, index: Array | np.ndarray) -> Words:
 
 @cache
 def split_into(shape: Shape) -> Callable[[Array, Array], Words]:
-    """From the words of a key to those of an array of keys."""
+    """Return a function from the words of a key to those of an array of keys."""
     index = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
     return lambda high, low: enciphered(high, low, index)
 

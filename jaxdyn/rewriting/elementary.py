@@ -33,7 +33,7 @@ _ERF_RANGE = (36.1 + _ERF_SHIFT) ** -0.5, _ERF_SHIFT**-0.5  # the last float bel
 
 
 def _pieces(number: Fraction, count: int) -> list[float]:
-    """Floats that add up to `number`. All but the last have 26 bits."""
+    """Return floats that add up to `number`. All but the last have 26 bits."""
     pieces = []
     for _ in range(count - 1):
         mantissa, power = math.frexp(number)
@@ -43,7 +43,7 @@ def _pieces(number: Fraction, count: int) -> list[float]:
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """In two interleaved halves, so that the processor need not wait for each product."""
+    """Return a polynomial's value, in two interleaved halves so that no product waits."""
 
     def horner(terms: Sequence[float]) -> Array:
         return terms[0] + square * (horner(terms[1:]) if len(terms) > 2 else terms[1])
@@ -61,12 +61,12 @@ def _from_bits(bits: Array) -> Array:
 
 
 def _head(x: Array) -> Array:
-    """The first 26 bits. The product of two heads is exact."""
+    """Return the first 26 bits. The product of two heads is exact."""
     return _from_bits(_bits(x) & -(1 << 27))
 
 
 def _sine_and_cosine(x: Array) -> tuple[Array, Array, Array]:
-    """Cody and Waite's reduction to within an eighth of a turn."""
+    """Return both, after Cody and Waite's reduction to within an eighth of a turn."""
     quarters = jnp.rint(x * float(2 / _PI))
     rest = x
     for piece in _pieces(_PI / 2, 4):
@@ -99,7 +99,7 @@ def tan(x: Array) -> Answer:
 
 
 def _logarithm(x: Array) -> tuple[Array, Array]:
-    """Of a positive, finite x, to about 60 bits: a head and the rest.
+    """Return ln x, for a positive and finite x, to about 60 bits: a head and the rest.
 
     With x = 2^e m and m near 1, it is e ln 2 + 2 artanh(s), for s = (m - 1) / (m + 1).
     """
@@ -128,7 +128,7 @@ def log(x: Array) -> Answer:
 
 
 def _exponential(head: Array, rest: Array) -> Array:
-    """Of head + rest, which is within 1000 of 0. Two factors reach the ends of the range."""
+    """Return exp(head + rest), for a sum within 1000 of 0. Two factors reach the range's ends."""
     ln2_head, ln2_rest = _pieces(_LN2, 2)
     octaves = jnp.rint((head + rest) * float(1 / _LN2))
     left = (head - octaves * ln2_head) + (rest - octaves * ln2_rest)
@@ -138,7 +138,7 @@ def _exponential(head: Array, rest: Array) -> Array:
 
 
 def power(x: Array, y: Array) -> Answer:
-    """exp(y ln |x|). The product is kept to more bits than a float has, since exp magnifies."""
+    """Return exp(y ln abs(x)). The product keeps more bits than a float, since exp magnifies."""
     size = abs(x)
     head, rest = _logarithm(size)
     rough = y * _where_usual(size, head + rest)
@@ -156,17 +156,15 @@ def power(x: Array, y: Array) -> Answer:
 
 
 def arctan2(y: Array, x: Array) -> Answer:
-    """The angle is folded to under 45 degrees, and then turned back by 0, 22.5 or 45."""
+    """Return the angle, which is reduced to under 45 degrees and turned back by 0, 22.5 or 45."""
     is_steep = abs(y) > abs(x)
     slope = jnp.where(is_steep, abs(x), abs(y)) / jnp.where(is_steep, abs(y), abs(x))
     slope = jnp.where(abs(x) == abs(y), jnp.where(x == 0, 0.0, 1.0), slope)
     turn = tangent = jnp.zeros_like(slope)
     for angle in math.pi / 8, math.pi / 4:
         is_past = slope > math.tan(angle - math.pi / 16)
-        turn, tangent = (
-            jnp.where(is_past, angle, turn),
-            jnp.where(is_past, math.tan(angle), tangent),
-        )
+        turn = jnp.where(is_past, angle, turn)
+        tangent = jnp.where(is_past, math.tan(angle), tangent)
     rest = (slope - tangent) / (1 + slope * tangent)
     found = turn + (rest + rest * (rest * rest) * _polynomial(_ARCTAN, rest * rest))
     found = jnp.where(is_steep, math.pi / 2 - found, found)
@@ -179,7 +177,7 @@ def arctan(x: Array) -> Answer:
 
 
 def inverse_erf(x: Array) -> Answer:
-    """What makes a normal draw of a uniform one. Over x, it is smooth in w = -ln(1 - x^2)."""
+    """Return erfinv(x), which makes a uniform draw normal. Over x, it is smooth in -ln(1 - x^2)."""
     head, rest = _logarithm((1 - x) * (1 + x))
     root = jnp.sqrt(_ERF_SHIFT - (head + rest))
     low, high = _ERF_RANGE
@@ -190,7 +188,10 @@ def inverse_erf(x: Array) -> Answer:
 
 @cache
 def _inverse_erf_series() -> list[float]:
-    """r erfinv(x) / x, for r = 1 / sqrt(w + shift), fitted at Chebyshev's points."""
+    """Return a series for r erfinv(x) / x, in r = 1 / sqrt(w + shift), with w = -ln(1 - x^2).
+
+    It is fitted at Chebyshev's points.
+    """
     from scipy.special import erfcinv, erfinv
 
     def exact(place: np.ndarray) -> np.ndarray:

@@ -53,6 +53,8 @@ class Node:
 
 @dataclass(eq=False, slots=True)
 class Operation:
+    """A primitive of JAX's, applied to nodes."""
+
     primitive: Primitive
     options: Mapping[str, Any]
     operands: Sequence[Node]
@@ -60,7 +62,7 @@ class Operation:
 
 
 class Graph:
-    """Asked for the same operation on the same nodes twice, it gives the same nodes."""
+    """A maker of nodes. Asked for the same operation twice, it gives the same ones."""
 
     def __init__(self) -> None:
         self._constants: dict[Hashable, Node] = {}
@@ -83,7 +85,7 @@ class Graph:
         operands: Sequence[Node],
         results: Iterable[tuple[Shape, Any]],
     ) -> list[Node]:
-        """`results` gives the shape and type of each."""
+        """Return an operation's results, whose shapes and types are `results`."""
         key = (primitive, tuple(map(_hashable, options.values())), *operands)
         if key not in self._operations:
             operation = self._operations[key] = Operation(primitive, options, operands)
@@ -93,7 +95,7 @@ class Graph:
     def scalar(
         self, primitive: Primitive, options: Mapping[str, Any], operands: Sequence[Node], dtype: Any
     ) -> Node:
-        """An operation on scalars. It is simplified only in ways that hold for NaN and inf too."""
+        """Return an operation on scalars, simplified only in ways that hold for NaN and inf too."""
         name, known = primitive.name, [x.constant for x in operands]
         if name in _IN_NUMPY and all(value is not None for value in known):
             with np.errstate(all="ignore"):
@@ -116,7 +118,7 @@ def copy_of(node: Node, dtype: Any) -> Node:
 
 
 def needed_for(outputs: Iterable[Node], known: Collection[Node] = ()) -> list[Operation]:
-    """The operations that lead from the `known` nodes to `outputs`, each after those it reads."""
+    """Return the operations from the `known` nodes to `outputs`, each after those it reads."""
     ordered: dict[Operation, None] = {}
 
     def missing(nodes: Iterable[Node]) -> list[Operation]:
@@ -133,7 +135,7 @@ def needed_for(outputs: Iterable[Node], known: Collection[Node] = ()) -> list[Op
 
 
 def downstream_of(nodes: Iterable[Node], operations: Iterable[Operation]) -> set[Node]:
-    """These nodes, and every result that depends on them."""
+    """Return these nodes, and every result that depends on them."""
     found = set(nodes)
     for operation in operations:
         if not found.isdisjoint(operation.operands):

@@ -40,7 +40,7 @@ class Lanes:
         return self[node].ndim > len(node.shape)
 
     def spread(self, node: Node, shape: Shape | None = None) -> Array:
-        """Broadcast to every cell, and to `shape`."""
+        """Return a node's value, broadcast to every cell and to `shape`."""
         shape = node.shape if shape is None else shape
         value, varies = self[node], self.varies(node)
         if varies and shape == node.shape:
@@ -61,7 +61,7 @@ class Lanes:
         return self
 
     def _in_one_loop(self, operations: Iterable[Operation], kept: list[Node]) -> list[Array]:
-        """Element-wise operations, on a new axis of length one, which is then summed over.
+        """Return the `kept` results of element-wise work, as a sum over a new axis of length 1.
 
         The outputs of a variadic reduction are the only ones that XLA:CPU computes together. With a
         reshape between the work and the sum, it would compute each separately after all.
@@ -122,7 +122,7 @@ class Lanes:
     def call(
         self, routine: Routine, arguments: Sequence[Array], vary: Sequence[bool]
     ) -> list[Array]:
-        """The outputs that are to `vary` are given to every cell, even if they are all alike."""
+        """Return a routine's outputs. Those that are to `vary` go to every cell, even if alike."""
         inner = Lanes(self.count, dict(zip(routine.inputs, arguments, strict=True)))
         return inner.run(routine.passes).values(routine.outputs, vary)
 
@@ -157,7 +157,7 @@ def _scan(lanes: Lanes, operation: Operation) -> list[Array]:
 
 
 def _while(lanes: Lanes, operation: Operation) -> list[Array]:
-    """A cell that has finished waits for the others."""
+    """Run a `while` on every cell. One that has finished waits for the others."""
     options, operands = operation.options, operation.operands
     test, body = Routine.of(options["cond_jaxpr"]), Routine.of(options["body_jaxpr"])
     middle, start = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
@@ -167,10 +167,8 @@ def _while(lanes: Lanes, operation: Operation) -> list[Array]:
         return lanes.call(test, [*given[:middle], *carry], [True])[0]
 
     def step(carry: list[Array]) -> list[Array]:
-        new, going = (
-            lanes.call(body, [*given[middle:], *carry], [True] * len(carry)),
-            goes_on(carry),
-        )
+        new = lanes.call(body, [*given[middle:], *carry], [True] * len(carry))
+        going = goes_on(carry)
         return [
             lax.select(jnp.broadcast_to(going, old.shape), x, old)
             for x, old in zip(new, carry, strict=True)

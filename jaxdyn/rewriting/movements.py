@@ -13,24 +13,24 @@ from jax import lax
 
 from jaxdyn.host import on_host
 
-Options = Mapping[str, Any]
+PrimitiveParams = Mapping[str, Any]
 
 
-def _broadcast(options: Options, x: np.ndarray) -> np.ndarray:
-    """The axes of `x` may go to their new places in any order."""
+def _broadcast(options: PrimitiveParams, x: np.ndarray) -> np.ndarray:
+    """Return `x` broadcast. Its axes may go to their new places in any order."""
     places, shape = options["broadcast_dimensions"], options["shape"]
     with_new_axes = x.reshape(x.shape + (1,) * (len(shape) - x.ndim))
     return np.broadcast_to(np.moveaxis(with_new_axes, range(x.ndim), places), shape)
 
 
-def _slice(options: Options, x: np.ndarray) -> np.ndarray:
+def _slice(options: PrimitiveParams, x: np.ndarray) -> np.ndarray:
     strides = options["strides"] or [1] * x.ndim
     index: Any = (*map(slice, options["start_indices"], options["limit_indices"], strides), ...)
     return x[index]
 
 
-def _pad(options: Options, x: np.ndarray, fill: np.ndarray) -> np.ndarray:
-    """A negative width trims."""
+def _pad(options: PrimitiveParams, x: np.ndarray, fill: np.ndarray) -> np.ndarray:
+    """Return `x` padded. A negative width trims."""
     for axis, (before, after, between) in enumerate(options["padding_config"]):
         places = before + np.arange(x.shape[axis]) * (between + 1)
         length = before + len(places) + between * max(len(places) - 1, 0) + after
@@ -41,11 +41,11 @@ def _pad(options: Options, x: np.ndarray, fill: np.ndarray) -> np.ndarray:
     return x
 
 
-def _split(options: Options, x: np.ndarray) -> list[np.ndarray]:
+def _split(options: PrimitiveParams, x: np.ndarray) -> list[np.ndarray]:
     return np.split(x, np.cumsum(options["sizes"])[:-1], options["axis"])
 
 
-def _unstack(options: Options, x: np.ndarray) -> list[np.ndarray]:
+def _unstack(options: PrimitiveParams, x: np.ndarray) -> list[np.ndarray]:
     rows = np.moveaxis(x, options["axis"], 0)
     return [rows[i, ...] for i in range(len(rows))]
 
@@ -69,7 +69,7 @@ MOVEMENTS: dict[str, Callable[..., Any]] = {
 
 
 def window(x: np.ndarray, starts: list[np.ndarray], sizes: tuple[int, ...]) -> tuple[Any, ...]:
-    """The index of a dynamic slice, which XLA shifts until it fits."""
+    """Return the index of a dynamic slice, which XLA shifts until it fits."""
     firsts = np.clip(np.array(starts, int), 0, np.subtract(x.shape, sizes))
     return (*map(slice, firsts, firsts + sizes), ...)
 
@@ -78,17 +78,17 @@ def window(x: np.ndarray, starts: list[np.ndarray], sizes: tuple[int, ...]) -> t
 # It must answer at once, even if a loop around the gather is being traced.
 
 
-def sources(options: Options, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """For each number that is gathered, its flat place in `x`; -1 if that is out of bounds."""
+def sources(options: PrimitiveParams, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Return the flat place in `x` of each number that is gathered; -1 if it is out of bounds."""
     places = np.arange(x.size, dtype=np.int32).reshape(x.shape)
     with on_host(), jax.ensure_compile_time_eval():
         return np.asarray(lax.gather_p.bind(places, indices, **{**options, "fill_value": -1}))
 
 
 def targets(
-    options: Options, x: np.ndarray, indices: np.ndarray, updates: np.ndarray
+    options: PrimitiveParams, x: np.ndarray, indices: np.ndarray, updates: np.ndarray
 ) -> np.ndarray:
-    """For each update that is scattered, its flat place in `x`; -1 if it is dropped."""
+    """Return the flat place in `x` of each update that is scattered; -1 if it is dropped."""
     places = np.arange(1, x.size + 1, dtype=np.float32).reshape(x.shape)
     like = np.zeros(updates.shape, np.float32)
     with on_host(), jax.ensure_compile_time_eval():

@@ -21,12 +21,14 @@ WIDEST = 90 if jax.__version_info__ >= (0, 12) else math.inf
 
 
 class Pass(NamedTuple):
+    """Operations that run between one read of memory and one write."""
+
     operations: list[Operation]
     kept: list[Node]  # what its one loop writes; none if its operations are left to XLA
 
 
 def in_passes(operations: Sequence[Operation], outputs: Iterable[Node]) -> list[Pass]:
-    """Element-wise operations of one shape share a pass, unless something else lies between."""
+    """Group operations into passes: element-wise ones of one shape, with nothing in between."""
     place: dict[Operation, tuple[int, Shape | None]] = {}
     groups = defaultdict(list)
     for operation in operations:
@@ -53,13 +55,13 @@ def in_passes(operations: Sequence[Operation], outputs: Iterable[Node]) -> list[
 
 
 def _fits_a_pass(operation: Operation) -> bool:
-    """A pass ends in a sum, and random keys cannot be summed."""
+    """Return whether an operation can join a pass, which ends in a sum. Keys cannot be summed."""
     is_of_numbers = all(isinstance(x.dtype, np.dtype) for x in operation.results)
     return operation.primitive.name in ELEMENTWISE and is_of_numbers
 
 
 def _width(run: list[Operation], kept: list[Node]) -> int:
-    """The most operands that XLA's fusion has, as it grows backwards from the outputs."""
+    """Return the most operands that XLA's fusion has, as it grows backwards from the outputs."""
     inside = set(run)
     outside = {x for operation in run for x in operation.operands if x.operation not in inside}
     operands, most = set(kept), len(kept)
@@ -71,7 +73,7 @@ def _width(run: list[Operation], kept: list[Node]) -> int:
 
 
 def _narrowest_place(run: list[Operation]) -> int:
-    """In the middle half: where the fewest values would have to be handed on."""
+    """Return the place, in a run's middle half, where the fewest values would be handed on."""
     made_at = {operation.results[0]: index for index, operation in enumerate(run)}
     last_read = {x: index for index, operation in enumerate(run) for x in operation.operands}
     change = np.zeros(len(run) + 1, int)

@@ -17,13 +17,15 @@ LOOPS = {"scan": ["jaxpr"], "while": ["cond_jaxpr", "body_jaxpr"]}  # and the pr
 
 
 class Routine(NamedTuple):
+    """A jaxpr as a graph, cut into passes."""
+
     inputs: list[Node]
     outputs: list[Node]
     passes: list[Pass]
 
     @classmethod
     def of(cls, program: Any) -> "Routine":
-        """It keeps the library's functions, since it could not report an argument out of range."""
+        """Return a jaxpr's routine. It keeps XLA's functions, as ours may go out of range."""
 
         def translated(translation: Translation) -> "Routine":
             inputs = [Node(x.shape, x.dtype) for x in program.in_avals]
@@ -33,7 +35,7 @@ class Routine(NamedTuple):
         return within_reason(translated, program.in_avals)
 
     def varying_in_a_loop(self, at_first: Sequence[bool], start: int, end: int) -> list[bool]:
-        """Which inputs come to differ between cells, if the first outputs go to [start:end]."""
+        """Return which inputs come to differ between cells, if outputs go to [start:end]."""
         varying = {x for x, varies in zip(self.inputs, at_first, strict=True) if varies}
         fed_back = list(zip(self.inputs[start:end], self.outputs, strict=False))
         while True:

@@ -13,12 +13,13 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, Primitive
+from jax.extend.core import Primitive
 
 from jaxdyn.arrays import Shape
-from jaxdyn.jaxprs import Program, called_by, opened
 from jaxdyn.rewriting import draws, elementary, movements
 from jaxdyn.rewriting.graph import APART, ELEMENTWISE, TOGETHER, Graph, Node
+from jaxdyn.tracing.interpreter import Interpreter
+from jaxdyn.tracing.jaxprs import Equation, Program
 
 Value = Node | np.ndarray  # whole, or an array with a scalar node at each site
 Result = TypeVar("Result")
@@ -48,7 +49,9 @@ class TooLarge(Exception):
 
 
 @dataclass
-class Translation:
+class Translation(Interpreter[Value]):
+    """Interprets a jaxpr to build its graph."""
+
     largest_apart: int  # the most sites in an array that is taken apart
     own_functions: bool  # use `elementary`
     most_operations: float = math.inf
@@ -60,22 +63,17 @@ class Translation:
             return Node(like.shape, like.dtype)
         return np.array([Node((), like.dtype) for _ in range(like.size)]).reshape(like.shape)
 
-    def run(self, program: Any, arguments: Sequence[Value]) -> list[Value]:
-        def read(variable: Any) -> Value:
-            like = variable.aval
-            if isinstance(variable, Literal):
-                return self.graph.constant(variable.val, like.dtype)
-            return known[variable]
+    def constant(self, value: Any, aval: Any) -> Value:
+        return self.graph.constant(value, aval.dtype)
 
-        jaxpr, given = opened(program)
-        constants = [self.graph.constant(x, jax.typeof(x).dtype) for x in given]
-        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, list(map(read, equation.invars)))
-            known.update(zip(equation.outvars, results, strict=True))
-            if len(self.graph) > self.most_operations:
-                raise TooLarge
-        return list(map(read, jaxpr.outvars))
+    def enters(self, equation: Equation, operands: list[Value]) -> bool:
+        return not equation.effects
+
+    def apply(self, equation: Equation, operands: list[Value]) -> Sequence[Value]:
+        results = super().apply(equation, operands)
+        if len(self.graph) > self.most_operations:
+            raise TooLarge
+        return results
 
     def inlined(self, function: Callable[..., Any], *arguments: Value) -> list[Value]:
         types = tuple((x.shape, _dtype(x)) for x in arguments)
@@ -108,17 +106,11 @@ class Translation:
             return True
         return 0 < math.prod(like.shape) <= self.largest_apart and like.dtype != jax.dtypes.float0
 
-    def _apply(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
+    def results(self, equation: Equation, operands: list[Value]) -> Sequence[Value]:
         primitive, options = equation.primitive, equation.params
         name, results = primitive.name, [variable.aval for variable in equation.outvars]
-        if not equation.effects and (called := called_by(equation)):
-            return self.run(called, operands)
         if name in _IDENTITIES:
             return operands
-        if name == "cond" and not equation.effects:  # every branch is run, as `vmap` would
-            outcomes = [self.run(branch, operands[1:]) for branch in options["branches"]]
-            cases = zip(*outcomes, strict=True)
-            return [self.inlined(lax.select_n, operands[0], *each)[0] for each in cases]
         if (cheaper := self._cheaper(name, operands)) is not None:
             return [cheaper]
         if (drawn := self._drawn(name, options, operands)) is not None:
@@ -144,7 +136,10 @@ class Translation:
         return self.graph.apply(primitive, options, list(map(self.whole, operands)), types)
 
     def _cheaper(self, name: str, operands: list[Value]) -> Value | None:
-        """XLA's simplifier, which is switched off, would have made the first two changes too."""
+        """Return a cheaper form of a division, a power or an elementary function; None if none.
+
+        XLA's simplifier, which is switched off, would have made the first two changes too.
+        """
         if not operands or _dtype(operands[0]) not in (np.float32, np.float64):
             return None
         last = operands[-1]
@@ -163,7 +158,7 @@ class Translation:
         return value
 
     def _drawn(self, name: str, options: Any, operands: list[Value]) -> Value | None:
-        """What is made from one of JAX's usual keys, in the way that it does by default."""
+        """Return the bits or keys that JAX would make from a usual key; None for any other."""
         is_usual = name in _FROM_KEYS and _dtype(operands[0]) == _key_type()
         is_usual &= jax.config.values.get("jax_threefry_partitionable", True)
         if not is_usual or operands[0].shape:
@@ -194,7 +189,7 @@ class Translation:
     def _on_sites(
         self, primitive: Primitive, options: Any, operands: list[Value], like: Any
     ) -> Any:
-        """None if there is no rule, or if an index is not known until the program runs."""
+        """Return an operation's result, site by site; None with no rule, or a computed index."""
         name, graph = primitive.name, self.graph
         if name in ELEMENTWISE and not like.shape:
             return graph.scalar(primitive, options, list(map(self.whole, operands)), like.dtype)
@@ -264,9 +259,9 @@ def within_reason(
     own_functions: bool = False,
     most: int = MOST_OPERATIONS,
 ) -> Result:
-    """Small arrays are taken apart, and our own functions used, if that is not too much code.
+    """Return the most thorough translation that is not too much code.
 
-    The first may make `most` operations, and the second twice as many.
+    Taking small arrays apart may make `most` operations, and using our own functions twice as many.
     """
     attempts = [Translation(1, own_functions, 2 * most)] * own_functions
     if sum(x.size for x in inputs if x.shape) <= _MOST_SITES:
@@ -295,7 +290,7 @@ def _key_type() -> Any:
 
 
 def _are_keys(value: Value) -> bool:
-    """An array of them that has been taken apart."""
+    """Return whether a value is an array of random keys that has been taken apart."""
     return isinstance(value, np.ndarray) and not isinstance(_dtype(value), np.dtype)
 
 
@@ -310,7 +305,7 @@ def _known(sites: np.ndarray) -> np.ndarray | None:
 
 
 def _aligned(dimensions: Any, left: Any, right: Any) -> tuple[Any, Any]:
-    """A product's operands, with axes (summed, batch, left's own, right's own), to broadcast."""
+    """Return a product's operands, with axes (summed, batch, left's, right's), to broadcast."""
     operands, own = [], []
     for x, summed, batch in zip((left, right), *dimensions, strict=True):
         others = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]

@@ -10,7 +10,7 @@ from jaxdyn.backends.limits import usable_cores
 from jaxdyn.backends.runner import Runner
 from jaxdyn.checks.sample import scattered
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.rounds import steps_needed
+from jaxdyn.engine.legs import steps_needed
 from jaxdyn.engine.tiles import Tiling
 
 PILOT_CELLS = 512
@@ -19,12 +19,14 @@ PILOT_SECONDS = 1.0  # the most that its steps may be expected to take
 
 
 class Choice(NamedTuple):
+    """The kind of device that a sweep will use."""
+
     device: str
     why_no_gpu: str = ""  # for the summary, if there is one and it was passed over
 
 
 def device_for(job: Job, device: str) -> Choice:
-    """The kind of device to use. Only "auto" is ever changed, and only to "cpu"."""
+    """Return the kind of device to use. Only "auto" is ever changed, and only to "cpu"."""
     cpus, gpus = find_devices(device)
     if device != "auto" or not (cpus and gpus):
         return Choice(device)
@@ -56,9 +58,9 @@ class _Race(NamedTuple):
 
 
 def _steps_a_cell(race: _Race) -> float:
-    """Most of the steps that are asked for may never be run, since cells settle.
+    """Return how many steps a cell will really take. Most may never be run, since cells settle.
 
-    So where it matters, a few scattered cells are run for a while, to see how many go on.
+    Where it matters, a few scattered cells are run for a while, to see how many go on.
     """
     job, options = race.job, race.job.options
     pilot_seconds = PILOT_CELLS * PILOT_STEPS * job.experiment.step_operations * costs.CORE_SECONDS

@@ -16,10 +16,10 @@ import jax
 from jaxdyn.backends.devices import find_devices
 from jaxdyn.backends.limits import usable_cores
 from jaxdyn.backends.runner import Runner
-from jaxdyn.engine import rounds
+from jaxdyn.engine import legs
 from jaxdyn.engine.job import Job
+from jaxdyn.engine.legs import Progress
 from jaxdyn.engine.probes import evidence, may_be_the_same
-from jaxdyn.engine.rounds import Progress
 from jaxdyn.errors import InputError
 from jaxdyn.host import on_host
 from jaxdyn.mistakes import is_library
@@ -42,6 +42,8 @@ Done = tuple[Progress, dict[str, str]]  # with the worker's `Tuning.setbacks`
 
 
 class Cluster:
+    """Workers on a Dask cluster."""
+
     SECONDS = 10.0  # long enough to hide the transfers, short enough to lose little with a worker
 
     def __init__(self, job: Job, device: str, cluster: Any) -> None:
@@ -65,7 +67,7 @@ class Cluster:
         # The task holds its own input, so the scheduler can repeat it if its worker dies.
         # As bytes, because Dask would look inside tuples and dictionaries for tasks.
         if self._job.grid.points:
-            progress = progress or rounds.begin(self._job, tile)
+            progress = progress or legs.begin(self._job, tile)
         task = pickle.dumps((tile, progress, self.SECONDS, self._device))
         with warnings.catch_warnings(), _losses_explained(self._client):
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -152,14 +154,14 @@ def _local_cluster(device: str) -> Any:
 
 
 def _with_few_points(job: Job) -> Job:
-    """The job goes with every task. So a table stays here, and each tile is sent its own cells."""
+    """Return the job without its table, which would go with every task. A tile gets its own."""
     if not job.grid.points:
         return job
     return replace(job, grid=replace(job.grid, points=job.grid.points.first(64)))
 
 
 def _by_value(job: Job) -> bytes:
-    """The job, with the code of any of the user's own modules that it refers to."""
+    """Return the job, with the code of any of the user's own modules that it refers to."""
     already = cloudpickle.list_registry_pickle_by_value()
     own = [
         module
@@ -210,4 +212,4 @@ def _prepared(payload: bytes, device: str) -> tuple[Job, Runner]:
 def _work(payload: bytes, task: bytes) -> Done:
     tile, progress, seconds, device = pickle.loads(task)
     job, runner = _prepared(payload, device)
-    return rounds.work(job, runner, tile, progress, seconds), dict(job.system.tuning.setbacks)
+    return legs.work(job, runner, tile, progress, seconds), dict(job.system.tuning.setbacks)

@@ -33,7 +33,7 @@ def require_main_guard() -> None:
 
 
 def _may_be_guarded(script: str, line: int) -> bool:
-    """Only a script that plainly runs `line` on import is refused."""
+    """Return False only for a script that plainly runs `line` on import."""
     try:
         with tokenize.open(script) as source:
             module = ast.parse(source.read())

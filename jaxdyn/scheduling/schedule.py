@@ -11,7 +11,7 @@ import xarray as xr
 
 from jaxdyn.backends.compiler import is_compiling
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.rounds import Progress
+from jaxdyn.engine.legs import Progress
 from jaxdyn.engine.tiles import Tiling
 from jaxdyn.scheduling.workers import Workers
 
@@ -21,6 +21,8 @@ LOG_SECONDS = 5  # between reports of it, where nobody is watching
 
 
 class Store(Protocol):
+    """Where a sweep's tiles go."""
+
     tiling: Tiling
 
     def finished(self) -> set[int]: ...
@@ -87,7 +89,7 @@ def run_tiles(job: Job, workers: Workers, store: Store, show_progress: bool) -> 
 
 
 def _update(bar: Any, done: int) -> None:
-    """That compiling has begun or ended is shown at once, even in a log file."""
+    """Move the bar on. That compiling has begun or ended is shown at once, even in a log file."""
     if bar.disable:
         return
     status, interval = "compiling" if is_compiling() else "", bar.mininterval
@@ -99,7 +101,7 @@ def _update(bar: Any, done: int) -> None:
 
 
 def progress_bar(name: str, total: int, show: bool, initial: float = 0) -> Any:
-    """It stays out of the way of a quick run, and writes seldom to a log file."""
+    """Return a bar that stays out of the way of a quick run, and writes seldom to a log file."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
         from tqdm.auto import tqdm

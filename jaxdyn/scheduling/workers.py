@@ -8,32 +8,34 @@ from typing import Any, Protocol
 from jaxdyn.backends.devices import describe
 from jaxdyn.backends.limits import usable_cores
 from jaxdyn.backends.runner import Runner
-from jaxdyn.engine import rounds
+from jaxdyn.engine import legs
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.rehearsal import rehearsals
-from jaxdyn.engine.rounds import Progress
+from jaxdyn.engine.legs import Progress
+from jaxdyn.engine.precompiling import precompilations
 from jaxdyn.scheduling.choice import device_for
 
 
 class Workers(Protocol):
+    """Whoever runs a sweep's tiles."""
+
     platform: str
     attributes: dict[str, str]  # what a result records of where it ran
 
     def count(self) -> int:
-        """How many tiles can be under way at once."""
+        """Return how many tiles can be under way at once."""
 
     def submit(self, tile: range, progress: Progress | None) -> Future[Any]:
         """Work on a tile for a short while."""
 
     def collect(self, future: Future[Any]) -> Progress:
-        """What came of a submission that is done."""
+        """Return what came of a submission that is done."""
 
     def close(self) -> None:
         """Abandon whatever is under way."""
 
 
 class _Stop(threading.Event):
-    """It is also set whenever `abandoned` is."""
+    """An event that is also set whenever `abandoned` is."""
 
     def __init__(self, abandoned: threading.Event | None) -> None:
         super().__init__()
@@ -44,7 +46,7 @@ class _Stop(threading.Event):
 
 
 class Threads:
-    """JAX and NumPy release the interpreter's lock, so threads are enough."""
+    """Workers in this process. JAX and NumPy release the interpreter's lock, so threads will do."""
 
     SECONDS = 0.5
 
@@ -64,8 +66,10 @@ class Threads:
             self._idle.put(runner)
         self._compilers = ThreadPoolExecutor(usable_cores(), "jaxdyn-compiler")
         if first.has_a_cpu and not first.few_cells and usable_cores() > 1:
-            for rehearsal in rehearsals(job, first.device):
-                self._compilers.submit(rehearsal)  # a mistake is reported when the sweep meets it
+            for precompilation in precompilations(job, first.device):
+                self._compilers.submit(
+                    precompilation
+                )  # a mistake is reported when the sweep meets it
 
     def count(self) -> int:
         return self._count
@@ -79,7 +83,7 @@ class Threads:
     def _work(self, tile: range, progress: Progress | None) -> Progress:
         runner = self._idle.get()
         try:
-            return rounds.work(self._job, runner, tile, progress, self.SECONDS)
+            return legs.work(self._job, runner, tile, progress, self.SECONDS)
         finally:
             self._idle.put(runner)
 

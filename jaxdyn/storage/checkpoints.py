@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxdyn import __version__
-from jaxdyn.engine import rounds
+from jaxdyn.engine import legs
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.rounds import Progress
+from jaxdyn.engine.legs import Progress
 from jaxdyn.storage import atomic
 
 
@@ -21,7 +21,7 @@ def load(file: Path, job: Job, tile: range) -> Progress | None:
     """None if it is missing, damaged, or not provably this tile's under this model."""
     if not file.is_file():
         return None
-    blank = rounds.begin(job, range(1))
+    blank = legs.begin(job, range(1))
     blanks, structure = jax.tree.flatten(blank)
     try:
         with file.open("rb") as stream, np.load(stream) as saved:
@@ -38,4 +38,4 @@ def load(file: Path, job: Job, tile: range) -> Progress | None:
 
 def _owner(job: Job, tile: range, progress: Progress) -> str:
     cells = (job.grid.checksum, tile, jax.tree.structure(progress))
-    return repr((__version__, job.system.fingerprint.digest, job.settings(), cells))
+    return repr((__version__, job.system.fingerprint.digest, job.experiment.settings(), cells))

@@ -13,7 +13,7 @@ from jaxdyn.arrays import ByName, PerCell
 from jaxdyn.backends.limits import free_memory
 from jaxdyn.checks.warnings import sweep_warnings
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.rounds import Executed, Progress
+from jaxdyn.engine.legs import Executed, Progress
 from jaxdyn.engine.tiles import Tiling
 from jaxdyn.errors import InputError
 from jaxdyn.regimes import REGIME_NAMES, Regime

@@ -33,14 +33,16 @@ def attributes(analysis: str, grid: Grid, **settings: Any) -> dict[str, Any]:
         settings["angles"] = json.dumps(model.angles, ensure_ascii=False)
     if model.conserved:
         settings["conserved"] = " ".join(model.conserved)
-    if grid.system.has_time:
-        settings["forcing"] = "periodic" if grid.system.is_forced else "unrepeated"
+    if grid.system.traits.is_forced:
+        settings["forcing"] = "periodic"
+    elif not grid.system.traits.is_stationary:
+        settings["forcing"] = "unrepeated"
     return {
         "jaxdyn_format": FORMAT_VERSION,
         "analysis": analysis,
         "model": model.name,
         "model_origin": model.origin,
-        "model_kind": "flow" if model.is_flow else "map",
+        "model_kind": model.kind,
         "model_fingerprint": grid.system.fingerprint.digest,
         "state": " ".join(model.state),
         "populations": " ".join(model.populations),

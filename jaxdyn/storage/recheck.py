@@ -14,15 +14,15 @@ import xarray as xr
 from jaxdyn.arrays import ByName, Tree
 from jaxdyn.backends import trees
 from jaxdyn.backends.runner import Runner
-from jaxdyn.engine import rounds
+from jaxdyn.dynamics.clock import later, step_time
+from jaxdyn.engine import legs
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.recording import after_steps
 from jaxdyn.engine.tiles import Box
 from jaxdyn.regimes import Regime
 from jaxdyn.storage.gaps import sound_values
 from jaxdyn.storage.memory import in_tile_order
-from jaxdyn.system.clock import later
-from jaxdyn.verdicts.closeness import Closeness
+from jaxdyn.verdicts.thresholds import Closeness
 
 SHARE, FEWEST, MOST = 0.01, 256, 4096  # of the finished cells, to recompute
 MOST_BOXES = 32  # read from the store
@@ -31,7 +31,7 @@ TWINS = 16  # nudged runs of a sensitive cell, whose scatter is what rounding ca
 SCATTERS = 8  # standard deviations of the twins, beyond which a stored average is an outlier
 
 
-class Sample(NamedTuple):
+class StoredCells(NamedTuple):
     position: np.ndarray  # in the grid, flat
     stored: ByName
 
@@ -51,7 +51,7 @@ def cells_agree(job: Job, runner: Runner, stored: xr.Dataset, finished: Sequence
     if sample is None:
         return Agreement(True)
     with np.errstate(all="ignore"):
-        fresh = rounds.results_of(job, runner, *job.grid.cells(sample.position))
+        fresh = legs.results_of(job, runner, *job.grid.cells(sample.position))
         differs = _differs(job, sample, fresh)
         differing = np.flatnonzero(differs)
         renamed = int((~differs & (sample.stored["regime"] != fresh["regime"])).sum())
@@ -69,7 +69,7 @@ def cells_agree(job: Job, runner: Runner, stored: xr.Dataset, finished: Sequence
     return Agreement(not (outliers.all() or outliers.sum() > 1 + len(chosen) / 10), renamed)
 
 
-def _sample(job: Job, stored: xr.Dataset, finished: Sequence[Box]) -> Sample | None:
+def _sample(job: Job, stored: xr.Dataset, finished: Sequence[Box]) -> StoredCells | None:
     """Scattered cells, and those with the extreme values, where an edit is likeliest to act."""
     random, parts = np.random.default_rng(0), []
     count = np.clip(SHARE * sum(stored["regime"][box].size for box in finished), FEWEST, MOST)
@@ -78,14 +78,14 @@ def _sample(job: Job, stored: xr.Dataset, finished: Sequence[Box]) -> Sample | N
         values = in_tile_order(sound_values(stored, box))
         indices = np.ix_(*(np.arange(side.start, side.stop) for side in box))
         position = np.ravel(np.ravel_multi_index(indices, job.grid.shape))
-        part = trees.take(Sample(position, values), values["regime"] != Regime.PENDING)
+        part = trees.take(StoredCells(position, values), values["regime"] != Regime.PENDING)
         if size := len(part.position):
             scattered = random.permutation(size)[: int(np.ceil(count / len(boxes)))]
             parts.append(trees.take(part, np.union1d(scattered, _extremes(part))))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *parts) if parts else None
 
 
-def _extremes(sample: Sample) -> list[int]:
+def _extremes(sample: StoredCells) -> list[int]:
     found = [0, len(sample.position) - 1]
     for name, values in sample.stored.items():
         level = trees.per_site(values).mean(0)
@@ -94,7 +94,9 @@ def _extremes(sample: Sample) -> list[int]:
     return found
 
 
-def _differs(job: Job, sample: Sample, fresh: ByName, drift: np.ndarray | float = 0) -> np.ndarray:
+def _differs(
+    job: Job, sample: StoredCells, fresh: ByName, drift: np.ndarray | float = 0
+) -> np.ndarray:
     """Per cell. Verdicts are left out, since another version of jaxdyn may word them otherwise."""
     stored = sample.stored
     differs = (stored["regime"] == Regime.DIVERGED) != (fresh["regime"] == Regime.DIVERGED)
@@ -107,15 +109,15 @@ def _differs(job: Job, sample: Sample, fresh: ByName, drift: np.ndarray | float 
             bias = 5 * errors.sum(0) + 0.1 * np.minimum(abs(old), abs(new))
             same |= ((errors == 0).sum(0) == 1) & (abs(old - new) <= bias)
             # Near a superstable cycle, the exponent is the logarithm of rounding error.
-            turn = np.maximum(stored["period"], job.system.step_time)
-            same |= np.maximum(old, new) * turn < np.log(Closeness.of(job.experiment).near) / 2
+            period = np.maximum(stored["period"], step_time(job.grid.cells(sample.position)[1]))
+            same |= np.maximum(old, new) * period < np.log(Closeness.of(job.options).near) / 2
         differs |= ~trees.per_site(same).all(0)
     return differs
 
 
-def _allowances(job: Job, sample: Sample) -> ByName:
+def _allowances(job: Job, sample: StoredCells) -> ByName:
     """How far each variable that is compared may move when a cell settles a round earlier."""
-    stored, closeness = sample.stored, Closeness.of(job.experiment)
+    stored, closeness = sample.stored, Closeness.of(job.options)
     finals = [stored[f"final_{name}"] for name in job.system.names]
     size = np.nanmax(abs(trees.stacked((job.grid.cells(sample.position)[0], finals))), axis=0)
     allowed = {
@@ -134,22 +136,22 @@ def _follow_a_nudge(job: Job, runner: Runner, cells: np.ndarray) -> tuple[np.nda
     twin, peak = state, abs(trees.stacked(state))
     parted, drift, step = np.zeros(len(cells), bool), np.zeros(len(cells)), 0
     while step < job.options.total_steps and not parted.all():
-        # Nudged again at each stage, since a calm stretch of the orbit would wipe a nudge out.
+        # Nudged again every so often, since a calm stretch of the orbit would wipe a nudge out.
         steps = min(max(step // 4, 8), job.options.total_steps - step)
         state = after_steps(job.system, runner, state, later(params, step), steps)
         twin = after_steps(job.system, runner, _nudged(job, twin, step), later(params, step), steps)
         gap = np.nan_to_num(abs(trees.stacked(twin) - trees.stacked(state)), posinf=0)
         peak = np.fmax(peak, abs(trees.stacked(state)))
-        parted |= (gap > Closeness.of(job.experiment).near * peak).any(0)
+        parted |= (gap > Closeness.of(job.options).near * peak).any(0)
         drift, step = np.maximum(drift, (gap * (peak < 1e15)).max(0)), step + steps
     return parted, drift
 
 
-def _are_outliers(job: Job, runner: Runner, sample: Sample) -> np.ndarray:
+def _are_outliers(job: Job, runner: Runner, sample: StoredCells) -> np.ndarray:
     """Whether each cell has an average that none of its nudged twins comes near."""
     starts, params = job.grid.cells(np.repeat(sample.position, TWINS))
     params |= _nudged(job, {name: params[name] for name in job.system.model.params}, 1)
-    twins = rounds.results_of(job, runner, _nudged(job, starts, 0), params)
+    twins = legs.results_of(job, runner, _nudged(job, starts, 0), params)
     outliers = np.zeros(len(sample.position), bool)
     for name, allowed in _allowances(job, sample).items():
         if name == "lyapunov" or name.startswith("mean_"):
@@ -162,5 +164,5 @@ def _are_outliers(job: Job, runner: Runner, sample: Sample) -> np.ndarray:
 
 
 def _nudged(job: Job, values: Tree, seed: int) -> Tree:
-    random, nudge = np.random.default_rng(seed), 10 * Closeness.of(job.experiment).rounding
+    random, nudge = np.random.default_rng(seed), 10 * Closeness.of(job.options).rounding
     return jax.tree.map(lambda x: x * (1 + nudge * random.uniform(-1, 1, x.shape)), values)

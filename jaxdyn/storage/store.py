@@ -8,9 +8,9 @@ from typing import Any
 
 import xarray as xr
 
-from jaxdyn.engine import rounds
+from jaxdyn.engine import legs
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.rounds import Executed, Progress
+from jaxdyn.engine.legs import Executed, Progress
 from jaxdyn.engine.tiles import Tiling
 from jaxdyn.regimes import REGIME_NAMES, Regime, flags
 from jaxdyn.storage import atomic, checkpoints, files, paths
@@ -86,7 +86,7 @@ class DiskStore:
         return checkpoints.load(self._checkpoint_file(tile), self._job, self.tiling.cells(tile))
 
     def result(self) -> xr.Dataset:
-        """Each stage may be interrupted and repeated."""
+        """Return the finished result. Each part of finishing may be interrupted and repeated."""
         ledger = self._ledger
         if not is_finished(ledger.attrs):
             tallies = ledger.tallies(range(len(self.tiling)))
@@ -144,7 +144,7 @@ class DiskStore:
             if pending.all():
                 continue
             results = in_tile_order(values)
-            progress = rounds.begin_partly(self._job, self.tiling.cells(tile), results, pending)
+            progress = legs.begin_partly(self._job, self.tiling.cells(tile), results, pending)
             progress, uncounted = progress._replace(executed=Executed(uncounted)), 0
             (self.checkpoint if progress.running else self.write)(tile, progress)
 

@@ -4,92 +4,71 @@ They need the evidence that a finished run needs, and more, since waiting is an 
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxdyn.arrays import Mask, PerCell
 from jaxdyn.backends import trees
-from jaxdyn.backends.runner import Runner
-from jaxdyn.measures.experiment import Experiment
-from jaxdyn.measures.measure import Cells
 from jaxdyn.regimes import Regime
-from jaxdyn.verdicts.cycles.limit_cycles import Orbits, flow_periods
-from jaxdyn.verdicts.cycles.recurrence import first_returns
-from jaxdyn.verdicts.evidence import under_noise
-from jaxdyn.verdicts.motion import by_motion
-from jaxdyn.verdicts.stretching import SIGMAS, Stretching
-from jaxdyn.verdicts.windows import scales_in_motion
-
-_ROUNDING = 1e-9  # e-foldings, which the tangents of a rigid rotation can lose
-
-
-class Established(NamedTuple):
-    which: PerCell  # indices among the cells that were judged
-    cells: Cells
-    regime: PerCell
-    period: PerCell
+from jaxdyn.verdicts.classification import Classified, classify_noisy
+from jaxdyn.verdicts.criteria.motion import is_repelling_torus, regime_of
+from jaxdyn.verdicts.criteria.tangents import is_unambiguous
+from jaxdyn.verdicts.evidence.ensemble import Ensemble
+from jaxdyn.verdicts.evidence.limit_cycles import flow_periods
+from jaxdyn.verdicts.evidence.motion import motion_of
+from jaxdyn.verdicts.evidence.recurrence import first_returns
+from jaxdyn.verdicts.evidence.stretching import stretching_of
+from jaxdyn.verdicts.evidence.windows import with_scales_in_motion
 
 
-def established_cells(stage: Experiment, runner: Runner, cells: Cells) -> Iterator[Established]:
-    """Limit cycles, tori and chaos, in groups. Whatever is still converging runs on."""
-    stretching = Stretching.of(stage, cells)
-    is_known = stage.are_accurate(cells)
-    if stage.system.is_noisy:
-        yield _under_noise(stage, runner, cells, np.asarray(is_known.all(0)))
-        return
-    may_cycle = is_known[1:].all(0) & ~stretching.grows & ~stretching.shrinks
-    may_cycle &= stage.system.is_autonomous_flow
-    # Neither a weak attraction, nor growth that the tolerance may yet excuse.
-    least = stretching.exponent - SIGMAS * stretching.error
-    is_clear = np.where(
-        stretching.grows,
-        least > stage.exponents.tolerance,
-        ~(stretching.significant & (stretching.late < -_ROUNDING)),
-    )
-    may_wander = is_known.all(0) & is_clear & ~np.isnan(stretching.exponent)
+def established_cells(ensemble: Ensemble) -> Iterator[tuple[PerCell, Classified]]:
+    """Yield the limit cycles, tori and chaos at the end of a stage, in groups with their indices.
 
-    if may_cycle.any():
-        cycling = _limit_cycles(stage, runner, cells, may_cycle)
-        may_wander[cycling.which] = False
-        yield cycling
-    if may_wander.any():
-        yield _tori_and_chaos(stage, runner, cells, may_wander)
+    Whatever is still converging runs on.
+    """
+    tangents, traits = stretching_of(ensemble), ensemble.system.traits
+    is_known = ensemble.experiment.are_accurate(ensemble.cells)
+    if traits.is_deterministic:
+        may_cycle = is_known[1:].all(0) & ~tangents.rises & ~tangents.falls
+        tests = [
+            (_limit_cycles, may_cycle & traits.has_limit_cycles),
+            (_tori_and_chaos, is_known.all(0) & is_unambiguous(tangents)),
+        ]
+    else:
+        tests = [(_noisy_or_chaotic, np.asarray(is_known.all(0)))]
+    running = np.ones(len(ensemble), bool)
+    for test, is_worth_trying in tests:
+        if (tried := is_worth_trying & running).any():
+            classified, stops = test(ensemble[tried])
+            if (which := np.flatnonzero(tried)[stops]).size:
+                running[which] = False
+                yield which, trees.subset(classified, stops)
 
 
-def _under_noise(stage: Experiment, runner: Runner, cells: Cells, known: Mask) -> Established:
-    """An exponent that is positive, but not yet clearly so, runs on."""
-    cells = trees.subset(cells, known)
-    regime, exponent = under_noise(stage, runner, cells), stage.estimate(cells).exponents[0]
-    stops = (regime == Regime.CHAOTIC) | (regime == Regime.NOISY) & (exponent <= 0)
-    found = Established(np.flatnonzero(known), cells, regime, np.zeros(len(regime)))
-    return trees.subset(found, stops)
-
-
-def _limit_cycles(stage: Experiment, runner: Runner, cells: Cells, tried: Mask) -> Established:
-    """The exponent along a cycle is exactly 0, which no short run could measure."""
-    cells = trees.subset(cells, tried)
-    most_crossings = np.full(tried.sum(), stage.options.max_period)
-    orbits = Orbits(
-        cells.state, cells.params, scales_in_motion(stage, runner, cells), most_crossings
-    )
-    period = flow_periods(stage, runner, orbits)
+def _limit_cycles(ensemble: Ensemble) -> tuple[Classified, Mask]:
+    """Find the cells on limit cycles. Their exponent is exactly 0, which no short run measures."""
+    stage, cells = ensemble.experiment, ensemble.cells
+    period = flow_periods(with_scales_in_motion(ensemble))
     if stage.exponents.count:
         growth = stage.exponents.totals_of(cells)
         exponents = np.full(growth.total.shape, np.nan)
         exponents[0] = 0
         totals = {stage.exponents.name: growth._replace(of_cycle=exponents)}
         cells = cells._replace(totals=cells.totals | totals)
-    regime = np.full(len(period), Regime.PERIODIC)
-    return trees.take(Established(np.flatnonzero(tried), cells, regime, period), period > 0)
+    return Classified.all(cells, Regime.PERIODIC)._replace(period=period), period > 0
 
 
-def _tori_and_chaos(stage: Experiment, runner: Runner, cells: Cells, tried: Mask) -> Established:
-    cells = trees.subset(cells, tried)
-    scales = scales_in_motion(stage, runner, cells)
-    motion = by_motion(stage, runner, cells, scales, Stretching.of(stage, cells))
-    stops = np.isin(motion.regime, (Regime.QUASIPERIODIC, Regime.CHAOTIC)) & ~motion.unstable
-    if not stage.system.is_autonomous_flow:  # a cycle is as regular as a torus
-        stops &= first_returns(stage, runner, cells, scales).loose == 0
-    found = Established(np.flatnonzero(tried), cells, motion.regime, motion.period)
-    return trees.subset(found, stops)
+def _tori_and_chaos(ensemble: Ensemble) -> tuple[Classified, Mask]:
+    """Find the cells that are surely quasiperiodic or chaotic."""
+    motion = motion_of(ensemble := with_scales_in_motion(ensemble))
+    regime = regime_of(motion)
+    stops = np.isin(regime, (Regime.QUASIPERIODIC, Regime.CHAOTIC)) & ~is_repelling_torus(motion)
+    if ensemble.system.traits.cycles_in_whole_steps:  # a cycle is as regular as a torus
+        stops &= first_returns(ensemble).loose == 0
+    return Classified.all(ensemble.cells, Regime.UNDECIDED)._replace(regime=regime), stops
+
+
+def _noisy_or_chaotic(ensemble: Ensemble) -> tuple[Classified, Mask]:
+    """Find the noisy cells that can stop. An exponent that is positive, but not clearly, cannot."""
+    found, shrinks = classify_noisy(ensemble), stretching_of(ensemble).exponent <= 0
+    return found, (found.regime == Regime.CHAOTIC) | (found.regime == Regime.NOISY) & shrinks

@@ -12,10 +12,10 @@ from helpers import PLANE, sweep
 
 import jaxdyn as jd
 from jaxdyn import cache
-from jaxdyn.analysis.common import grid_for_run
+from jaxdyn.analysis.common import grid_for
 from jaxdyn.backends import compiler, runner
 from jaxdyn.engine.job import Job
-from jaxdyn.engine.rehearsal import rehearsals
+from jaxdyn.engine.precompiling import precompilations
 from jaxdyn.errors import Stopped
 from jaxdyn.options import Options
 
@@ -119,10 +119,10 @@ def test_what_is_compiled_ahead_is_what_the_sweep_then_asks_for(monkeypatch):
     asked, make = [], runner.cpu_program
     monkeypatch.setattr(runner, "cpu_program", lambda *key: asked.append(key) or make(*key))
     options = Options(transient=5000, steps=20_000)
-    job = Job.of(grid_for_run("zombies", PLANE, None, options), options)
-    for rehearsal in rehearsals(job, jax.devices("cpu")[0]):
+    job = Job.of(grid_for("zombies", PLANE, None, options), options)
+    for precompilation in precompilations(job, jax.devices("cpu")[0]):
         with suppress(Stopped), np.errstate(all="ignore"):
-            rehearsal()
+            precompilation()
     ahead, asked[:] = set(asked), []
     sweep("zombies", PLANE, device="cpu")
     assert any(loop.hot for loop, *_ in ahead) and ahead <= set(asked)

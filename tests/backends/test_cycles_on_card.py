@@ -13,7 +13,7 @@ from worlds import circle, pendulum
 import jaxdyn as jd
 from jaxdyn.backends.runner import Runner
 from jaxdyn.regimes import Regime
-from jaxdyn.verdicts.cycles.turns import GoRound
+from jaxdyn.verdicts.evidence.monodromy import FollowCycle
 
 RUN = {"lyapunov": False, "transient": 3000, "steps": 1001, "device": "gpu"}
 PRECISIONS = pytest.mark.parametrize(
@@ -27,9 +27,9 @@ def on_card(monkeypatch, stand_in_gpu):
     found, run = [], Runner.run
 
     def on_the_card(runner, loop, carry, *rest):
-        if isinstance(loop, GoRound) and runner.card:
+        if isinstance(loop, FollowCycle) and runner.card:
             found.append(len(carry.phase))
-            runner = replace(runner, insists=True)
+            runner = replace(runner, force_gpu=True)
         return run(runner, loop, carry, *rest)
 
     monkeypatch.setattr(Runner, "run", on_the_card)

@@ -16,7 +16,7 @@ from jax import lax
 from worlds import branching, circle, duffing, geometric, lagging, ricker
 
 import jaxdyn as jd
-from jaxdyn.analysis.common import grid_for_run
+from jaxdyn.analysis.common import grid_for
 from jaxdyn.arrays import over_cells
 from jaxdyn.backends.compiler import Types
 from jaxdyn.backends.gpu.card import GRAPHS, NO_GRAPHS, Card
@@ -24,17 +24,19 @@ from jaxdyn.backends.loop import Loop
 from jaxdyn.backends.plain import LONG, SHORT
 from jaxdyn.backends.runner import Runner
 from jaxdyn.cli.rates import WORKLOADS
-from jaxdyn.engine import rounds
+from jaxdyn.continuation.newton import Evaluation, Newton, Scaling
+from jaxdyn.engine import legs
 from jaxdyn.engine.job import Job
 from jaxdyn.engine.recording import recorder
 from jaxdyn.equilibria.finder import Finder
-from jaxdyn.equilibria.newton import Iterate, Newton, Scaling
+from jaxdyn.equilibria.residual import FixedPointResidual
 from jaxdyn.measures.exponents import GUARDED
 from jaxdyn.measures.measure import Leg
-from jaxdyn.measures.stepping.on_card import Plan, attempt_on_card
 from jaxdyn.options import MEASURES, Options
+from jaxdyn.stepping.on_card import LegPlan, attempt_on_card
 from jaxdyn.system import System
-from jaxdyn.verdicts.cycles.turns import go_round
+from jaxdyn.verdicts.evidence.ensemble import Ensemble
+from jaxdyn.verdicts.evidence.monodromy import follow_cycle
 
 pytestmark = [
     pytest.mark.cards,
@@ -67,19 +69,19 @@ def asked_for(run, width=WIDTH):
 
 
 def program_for(loop, carry, fixed, precision="float64"):
-    runner = Runner(jax.devices()[0], precision, insists=True)
+    runner = Runner(jax.devices()[0], precision, force_gpu=True)
     return asked_for(lambda card: replace(runner, card=card).run(loop, carry, fixed, 1))
 
 
 def job_of(model, **options):
-    return Job.of(grid_for_run(model, None, None, Options(**options)), Options(**options))
+    return Job.of(grid_for(model, None, None, Options(**options)), Options(**options))
 
 
 def compiled_round(
     card, job, length=LONG, watchful=False, care=0, options=GRAPHS, rounds_a_launch=1, **machine
 ):
-    start, cells = job.options.transient, rounds.begin(job, range(1)).cells
-    plan = Plan(job.experiment, Leg(start, start + 1, watchful, care), length)
+    start, cells = job.options.transient, legs.begin(job, range(1)).cells
+    plan = LegPlan(job.experiment, Leg(start, start + 1, watchful, care), length)
     grouped = mock.patch("jaxdyn.backends.gpu.card.rounds_a_launch", return_value=rounds_a_launch)
     with jax.enable_x64(True), grouped:
         program = asked_for(lambda card: attempt_on_card(plan, card, cells))
@@ -161,11 +163,11 @@ def test_only_switches_rejection_sampling_and_the_stroboscope_loop_for_an_unknow
     found = compiled_round(card, job_of(branching), SHORT)
     # From JAX 0.12, the gamma function is a library call, which no graph can hold.
     assert found.loops_of_unknown_length == 2 and found.loops_outside_graphs <= found.library_calls
-    finder = Finder(grid_for_run(duffing, None, None, Options()), None, 1, "cpu")
+    finder = Finder(grid_for(duffing, None, None, Options()), None, 1, "cpu")
     params, point = finder.grid.cells(np.zeros(1, int))[1], np.ones((2, 1))
     newton = (
-        Newton(finder.system),
-        Iterate(point, point, np.ones((2, 2, 1))),
+        Newton(finder.system, FixedPointResidual()),
+        Evaluation(point, point, np.ones((2, 2, 1))),
         Scaling(params, point, point),
     )
     with jax.enable_x64(True):
@@ -177,10 +179,12 @@ def test_only_switches_rejection_sampling_and_the_stroboscope_loop_for_an_unknow
 @pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_the_monodromy_matrix_of_twenty_variables_compiles(card, precision):
     job = job_of("bodysnatchers-planets", lyapunov=False, precision=precision)
-    cells, period = rounds.begin(job, range(1)).cells, np.ones(1, int)
-    runner = Runner(jax.devices()[0], precision, insists=True)
+    cells, period = legs.begin(job, range(1)).cells, np.ones(1, int)
+    runner = Runner(jax.devices()[0], precision, force_gpu=True)
     program = asked_for(
-        lambda card: go_round(job.experiment, replace(runner, card=card), cells, period, 0),
+        lambda card: follow_cycle(
+            Ensemble(job.experiment, replace(runner, card=card), cells), period, 0
+        ),
         width=2**14 + 1,
     )
     with jax.enable_x64(precision == "float64"):

@@ -16,7 +16,7 @@ from pytest import approx
 from worlds import Counting, Tally, lagging, pendulum, rattle, ricker
 
 import jaxdyn as jd
-from jaxdyn.analysis.common import grid_for_run
+from jaxdyn.analysis.common import grid_for
 from jaxdyn.analysis.summary import summary
 from jaxdyn.backends import trees
 from jaxdyn.backends.gpu import card as cards
@@ -25,15 +25,15 @@ from jaxdyn.backends.gpu.bundles import Contents
 from jaxdyn.backends.gpu.card import Card
 from jaxdyn.backends.runner import Runner
 from jaxdyn.cli import doctor, rates
-from jaxdyn.engine import rounds, tiles
+from jaxdyn.engine import legs, tiles
 from jaxdyn.engine.job import Job
 from jaxdyn.errors import FallbackWarning
 from jaxdyn.measures.measure import Leg
-from jaxdyn.measures.stepping.attempt import attempt_on_cpu
-from jaxdyn.measures.stepping.guard import check_round
-from jaxdyn.measures.stepping.on_card import plan_for
 from jaxdyn.options import Options
 from jaxdyn.scheduling import choice
+from jaxdyn.stepping.attempt import attempt_on_cpu
+from jaxdyn.stepping.guard import check_round
+from jaxdyn.stepping.on_card import plan_for
 from jaxdyn.system import System
 
 pytestmark = pytest.mark.usefixtures("stand_in_gpu")
@@ -202,7 +202,7 @@ def test_auto_picks_the_quicker_and_says_why(monkeypatch, side, options, cores, 
     monkeypatch.setattr(choice, "find_devices", lambda _: (jax.devices("cpu"), [card]))
     monkeypatch.setattr(choice, "usable_cores", lambda: cores)
     plane, options = rates.WORKLOADS["zombies"].axes(side**2), Options(**options)
-    job = Job.of(grid_for_run("zombies", plane, None, options), options)
+    job = Job.of(grid_for("zombies", plane, None, options), options)
     device, reason = choice.device_for(job, "auto")
     assert device == ("cpu" if why_not else "auto") and re.search(why_not or "^$", reason)
     assert choice.device_for(job, "gpu") == ("gpu", "")
@@ -273,9 +273,9 @@ def test_a_program_is_checked_at_each_width(monkeypatch):
 
 def test_a_card_that_is_one_rounding_away_passes_on_a_chaotic_lattice():
     line, options = {"alpha": np.linspace(3.7, 3.95, 64)}, Options(transient=0)
-    grid = grid_for_run("zombies-lattice:size=8,neighbours=nearest", line, None, options)
+    grid = grid_for("zombies-lattice:size=8,neighbours=nearest", line, None, options)
     job, runner = Job.of(grid, options), Runner.on("cpu", 64)
-    cells, leg = rounds.begin(job, range(64)).cells, Leg(0, 1024, watchful=True)
+    cells, leg = legs.begin(job, range(64)).cells, Leg(0, 1024, watchful=True)
     plan, random = plan_for(job.experiment, leg), np.random.default_rng(0)
 
     def run(error, numbers, before, params):
@@ -285,9 +285,11 @@ def test_a_card_that_is_one_rounding_away_passes_on_a_chaotic_lattice():
 
     (function,) = plan.rounds
     with np.errstate(all="ignore"):
-        check_round(plan, runner, cells, cards.Trial(function, 64, partial(run, 2e-16)))
+        check_round(plan, runner, cells, cards.UncheckedProgram(function, 64, partial(run, 2e-16)))
         with pytest.raises(jd.InputError, match="disagree"):
-            check_round(plan, runner, cells, cards.Trial(function, 64, partial(run, 1e-6)))
+            check_round(
+                plan, runner, cells, cards.UncheckedProgram(function, 64, partial(run, 1e-6))
+            )
 
 
 def test_the_batch_is_fitted_to_the_cards_memory_and_halved_if_it_runs_out(monkeypatch):

@@ -80,12 +80,12 @@ def test_it_takes_any_number_of_steps_and_gives_the_compiler_no_option(
     loop, size = Counting(System.of(lagged, plain=True)), np.arange(300.0)
     for steps, stride in (1, 4), (17, 4), (1024, 48), (2049, 48):
         found = Runner.on(device, 300).run(loop, Tally(*np.zeros((5, 300))), size, steps, stride)
-        assert (found.steps == steps * size).all() and (found.folded == steps).all()
-        assert (found.longest <= stride).all() and not found.empty_folds.any()
+        assert (found.steps == steps * size).all() and (found.renormalised == steps).all()
+        assert (found.longest <= stride).all() and not found.needless.any()
     assert options_given and not any(options_given)
 
 
-@pytest.mark.rehearsed
+@pytest.mark.precompiles
 def test_a_compiler_option_that_is_gone_costs_one_warning(monkeypatch):
     monkeypatch.setattr(Layout, "compiler_options", {"xla_cpu_renamed_since": ""})
     r = np.linspace(1.5, 2.5, 5000)  # several tiles, on several threads

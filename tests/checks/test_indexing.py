@@ -12,6 +12,7 @@ from jax import lax
 import jaxdyn as jd
 from jaxdyn.analysis.common import grid_for
 from jaxdyn.checks.indexing import index_warning
+from jaxdyn.options import Options
 
 RAIN = np.linspace(1.5, 3, 40)
 
@@ -22,7 +23,7 @@ def warning(read, steps, vary=None, **declared):
         lambda s, p, t: s.x / 2 + jnp.sum(read(p.rain, t, p, s)).astype(float)
     )
     with jax.numpy_dtype_promotion("standard"):
-        return index_warning(grid_for(model, vary, None), steps)
+        return index_warning(grid_for(model, vary, None, Options()), steps)
 
 
 # Each reads within the record for just so many steps.
@@ -93,11 +94,11 @@ def test_a_noisy_map_a_start_and_an_amplitude_are_tried_too():
     noisy = jd.discrete(state={"x": 1}, **record)(
         lambda s, p, t, key: p.rain[t] * jax.random.uniform(key)
     )
-    assert "t = 40." in index_warning(grid_for(noisy, None, None, replicates=3), 41)
+    assert "t = 40." in index_warning(grid_for(noisy, None, None, Options(replicates=3)), 41)
     started = jd.discrete(state={"x": lambda p: p.rain[p.site.astype(int)]}, **record)
-    assert index_warning(grid_for(started(lambda s, p: s.x), None, None))
+    assert index_warning(grid_for(started(lambda s, p: s.x), None, None, Options()))
     shaken = jd.continuous(state={"x": 1}, noise=lambda s, p, t: p.rain[t.astype(int)], **record)
-    grid = grid_for(shaken(lambda s, p: -s.x), None, None, precision="float32")
+    grid = grid_for(shaken(lambda s, p: -s.x), None, None, Options(precision="float32"))
     assert index_warning(grid, 4001) and not index_warning(grid, 4000)
 
 
@@ -105,8 +106,8 @@ def test_a_flows_record_may_end_with_its_run():
     model = jd.continuous(state={"x": 1}, params={"rain": RAIN}, dt=0.25)(
         lambda s, p, t: p.rain[t.astype(int)] - s.x
     )
-    assert not index_warning(grid_for(model, None, None), 160)
-    assert "t = 40." in index_warning(grid_for(model, None, None), 161)
+    assert not index_warning(grid_for(model, None, None, Options()), 160)
+    assert "t = 40." in index_warning(grid_for(model, None, None, Options()), 161)
 
 
 @jd.discrete(state={"N": 1}, params={"rain": RAIN}, populations="N", extinct_below=1e-3)

@@ -44,7 +44,7 @@ def test_replaying_a_round_gives_what_watching_every_step_gives(model, monkeypat
         "cannibals": {"r": np.linspace(3.3, 3.4, 3000)},
     }
     light = sweep(model, edge[model])
-    monkeypatch.setattr("jaxdyn.engine.rounds.WATCHFUL_STEPS", 10**9)
+    monkeypatch.setattr("jaxdyn.engine.legs.WATCHFUL_STEPS", 10**9)
     full, exponents = sweep(model, edge[model]), ["lyapunov", "lyapunov_error"]
     xr.testing.assert_equal(light.drop_vars(exponents), full.drop_vars(exponents))
     xr.testing.assert_allclose(light[exponents], full[exponents], rtol=0, atol=1e-12)

@@ -6,8 +6,8 @@ from exploring import LINE, act, crowded, without_sweeps
 
 import jaxdyn as jd
 from jaxdyn.explorer.view import View
-from jaxdyn.explorer.whole_numbers import whole_parameters
 from jaxdyn.system import System
+from jaxdyn.tracing.whole_numbers import whole_parameters
 
 RULES = {
     "an index": (True, lambda s, p, t: jnp.arange(9.0)[p.n.astype(int)]),
@@ -29,6 +29,10 @@ def halved(_, x):
     return x / 2
 
 
+def whole_in(model):
+    return whole_parameters(model, System.of(model).dynamics.equations)
+
+
 def model_of(rule, **more):
     return jd.discrete(state={"x": 1}, params={"a": 1, "n": 3, "z": 2}, **more)(rule)
 
@@ -40,7 +44,7 @@ def steps_of(explorer):
 @pytest.mark.parametrize("use", RULES)
 def test_a_whole_number_is_known_by_its_use(use):
     is_whole, rule = RULES[use]
-    assert whole_parameters(System.of(model_of(rule))) == ({"n"} if is_whole else set())
+    assert whole_in(model_of(rule)) == ({"n"} if is_whole else set())
 
 
 def test_a_maps_forcing_period_is_whole_and_a_flows_is_not():
@@ -48,8 +52,8 @@ def test_a_maps_forcing_period_is_whole_and_a_flows_is_not():
         return jnp.cos(2 * np.pi * t / p.n)
 
     settings = {"state": {"x": 1}, "params": {"n": 4}, "forcing_period": lambda p: p.n}
-    assert whole_parameters(System.of(jd.discrete(**settings)(seasonal))) == {"n"}
-    assert not whole_parameters(System.of(jd.continuous(**settings)(seasonal)))
+    assert whole_in(jd.discrete(**settings)(seasonal)) == {"n"}
+    assert not whole_in(jd.continuous(**settings)(seasonal))
 
 
 def test_its_slider_and_its_axis_move_in_whole_numbers(monkeypatch):

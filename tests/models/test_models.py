@@ -10,6 +10,7 @@ from pytest import approx
 import jaxdyn as jd
 from jaxdyn.engine.grid import Grid
 from jaxdyn.models.predator_prey import GROWTH, RESPONSE
+from jaxdyn.options import Options
 from jaxdyn.rewriting.routine import Routine, compiles_natively
 from jaxdyn.system import System
 
@@ -23,13 +24,15 @@ EVERY = [
 @pytest.mark.parametrize("name", EVERY)
 def test_conformance(name):
     system = System.of(jd.models.get(name))
-    state, params = jax.tree.map(lambda x: x[..., 0], Grid.of(system, {}, {}).cells(np.arange(1)))
+    state, params = jax.tree.map(
+        lambda x: x[..., 0], Grid.of(system, {}, {}, Options()).cells(np.arange(1))
+    )
     random = np.random.default_rng(0)
     start = np.concatenate([x.ravel() for x in state])
     points = (start + 0.1) * random.uniform(0.5, 1, (4, system.size))
 
     def rule(point):
-        return system.flatten(system.rule(system.unflatten(point), params))
+        return system.flatten(system.dynamics.rule(system.unflatten(point), params))
 
     with jax.enable_x64(True):
         one = jax.jit(rule)
@@ -45,7 +48,7 @@ def test_conformance(name):
     assert (abs(jacobian - differences) <= 1e-8 * scale + 1e-6 * abs(jacobian)).all()
     assert system.model.source and system.model.function.__doc__
     with jax.enable_x64(True):
-        passes = Routine.of(system.equations.derivative.program).passes
+        passes = Routine.of(system.dynamics.equations.derivative.program).passes
         assert compiles_natively(passes), "it would miss the tuned path"
 
 

@@ -15,6 +15,7 @@ from vocabulary import DRAWS, STEADY, model_of
 import jaxdyn as jd
 from jaxdyn.analysis.common import grid_for
 from jaxdyn.checks.indexing import index_warning
+from jaxdyn.options import Options
 
 # Every word is swept. Only a sample of models is tried large, or for its fixed points, unless a
 # seed is given: try `VOCABULARY_SEED=1 pytest tests/rewriting` when the rewriting changes.
@@ -79,7 +80,7 @@ def test_every_word_can_be_read_as_part_of_a_flow(word):
     """Both paths look for its switches and its indices, so there is nothing to fall back on."""
     as_a_map = model_of([word], SMALL, takes_key=False)
     flow = jd.continuous(state=as_a_map.state, params=as_a_map.params)(as_a_map.function)
-    grid = grid_for(flow, None, None)
+    grid = grid_for(flow, None, None, Options())
     state, params = jax.tree.map(lambda x: x[..., 0], grid.cells(np.arange(1)))
     with jax.enable_x64(True):
         (jacobian,), *_ = jax.eval_shape(jax.jacfwd(grid.system.step), state, params)

@@ -11,8 +11,9 @@ from helpers import interrupted, names_in, regime, sweep, tiles_run
 
 import jaxdyn as jd
 from jaxdyn.analysis.common import grid_for
-from jaxdyn.engine import rounds
+from jaxdyn.engine import legs
 from jaxdyn.engine.tiles import Tiling
+from jaxdyn.options import Options
 from jaxdyn.storage import checkpoints
 
 LINE = {"alpha": np.linspace(0.5, 3.7, 40)}
@@ -156,14 +157,14 @@ def test_a_damaged_marker_costs_only_its_tile(cli, unbroken, text):
 
 
 def test_a_damaged_checkpoint_is_never_used_and_never_raises(monkeypatch):
-    jobs, begin = [], rounds.begin
-    monkeypatch.setattr(rounds, "begin", lambda job, tile: jobs.append(job) or begin(job, tile))
+    jobs, begin = [], legs.begin
+    monkeypatch.setattr(legs, "begin", lambda job, tile: jobs.append(job) or begin(job, tile))
     sweep("zombies", LINE)
     job, tile, file = jobs[0], range(10), Path("0.npz")
     checkpoints.save(file, job, tile, progress := begin(job, tile))
     sound, random = file.read_bytes(), np.random.default_rng(0)
     assert checkpoints.load(file, job, tile) and not checkpoints.load(file, job, range(10, 20))
-    other = type(job)(grid_for("zombies", LINE, {"beta": 0.5}), job.options)
+    other = type(job)(grid_for("zombies", LINE, {"beta": 0.5}, Options()), job.options)
     assert not checkpoints.load(file, other, tile)
     for place in random.integers(len(sound), size=300):
         damaged = bytearray(sound)

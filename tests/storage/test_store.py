@@ -16,7 +16,7 @@ from helpers import JAXDYN, regime, run, sweep
 from pytest import approx
 
 import jaxdyn as jd
-from jaxdyn.engine import rounds
+from jaxdyn.engine import legs
 from jaxdyn.scheduling import schedule
 from jaxdyn.scheduling.workers import Threads
 
@@ -75,7 +75,7 @@ def test_the_same_command_carries_on_after_a_kill(tmp_path, cli, unbroken, name,
 
 
 def test_a_tile_carries_on_from_its_checkpoint(tmp_path, monkeypatch):
-    steps_begun, one_leg = [], rounds._one_leg
+    steps_begun, one_leg = [], legs._one_leg
 
     def fails_once(job, runner, tile, progress):
         steps_begun.append(progress.step)
@@ -86,7 +86,7 @@ def test_a_tile_carries_on_from_its_checkpoint(tmp_path, monkeypatch):
     whole = sweep("zombies", LINE, spectrum=True)
     monkeypatch.setattr(Threads, "SECONDS", 0)
     monkeypatch.setattr(schedule, "CHECKPOINT_SECONDS", 0)
-    monkeypatch.setattr(rounds, "_one_leg", fails_once)
+    monkeypatch.setattr(legs, "_one_leg", fails_once)
     with pytest.raises(KeyboardInterrupt):
         sweep("zombies", LINE, spectrum=True, out=tmp_path / "a.zarr")
     xr.testing.assert_equal(sweep("zombies", LINE, spectrum=True, out=tmp_path / "a.zarr"), whole)

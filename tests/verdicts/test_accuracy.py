@@ -8,7 +8,7 @@ from helpers import regime, sweep
 from pytest import approx
 
 import jaxdyn as jd
-from jaxdyn.engine import rounds
+from jaxdyn.engine import legs
 from jaxdyn.regimes import Regime
 from jaxdyn.scheduling import schedule, workers
 
@@ -84,7 +84,7 @@ def test_an_accuracy_out_of_reach_gives_the_full_run():
 
 def test_an_interrupted_run_carries_on_to_the_same_result(tmp_path, monkeypatch):
     line, options = {"r": np.linspace(3.6, 4, 40)}, {"accuracy": 5e-3, **LONG}
-    whole, one_leg = sweep("logistic", line, **options), rounds._one_leg
+    whole, one_leg = sweep("logistic", line, **options), legs._one_leg
 
     def failing(job, runner, tile, progress):
         if progress.step > 12_000:
@@ -92,7 +92,7 @@ def test_an_interrupted_run_carries_on_to_the_same_result(tmp_path, monkeypatch)
         return one_leg(job, runner, tile, progress)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(rounds, "_one_leg", failing)
+        patch.setattr(legs, "_one_leg", failing)
         patch.setattr(workers.Threads, "SECONDS", 0)
         patch.setattr(schedule, "CHECKPOINT_SECONDS", 0)
         sweep("logistic", line, out=tmp_path / "a.nc", **options)

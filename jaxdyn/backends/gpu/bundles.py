@@ -35,7 +35,7 @@ class Contents:
         return cls(Types(structure, tuple(types)))
 
     def padded(self, tree: Tree, width: int) -> Bundle:
-        """On the host. The first cell stands in for the missing ones."""
+        """Return a bundle on the host. The first cell stands in for the missing ones."""
         rows = Counter[str]()
         for leaf in self.cell.leaves:
             rows[leaf.dtype.name] += math.prod(leaf.shape)
@@ -47,7 +47,7 @@ class Contents:
         return bundle
 
     def opened(self, bundle: Bundle) -> Any:
-        """On the host, the leaves are views."""
+        """Return a bundle as a tree. On the host, its leaves are views."""
         taken, leaves = Counter[str](), []
         for leaf in self.cell.leaves:
             dtype = leaf.dtype.name
@@ -57,7 +57,7 @@ class Contents:
         return jax.tree.unflatten(self.cell.structure, leaves)
 
     def closed(self, tree: Tree) -> Bundle:
-        """Inside a program."""
+        """Return a tree as a bundle, inside a program."""
         rows: dict[str, list[Array]] = {}
         for kind, leaf in zip(self.cell.leaves, jax.tree.leaves(tree), strict=True):
             flat = leaf.reshape(math.prod(kind.shape), leaf.shape[-1])
@@ -67,13 +67,15 @@ class Contents:
 
 @dataclass(frozen=True)
 class OnBundles:
+    """A function of trees, as one of bundles."""
+
     function: Function
     moving: Contents
     fixed: Contents
     plain: bool
 
     def rows(self, numbers: np.ndarray) -> np.ndarray:
-        """The numbers of each launch, which is one call."""
+        """Return the numbers of each launch, which is one call."""
         return numbers
 
     def __call__(self, moving: Bundle, fixed: Bundle, numbers: Array) -> Bundle:
@@ -93,7 +95,7 @@ class InARow:
         return self.function.plain
 
     def rows(self, numbers: np.ndarray) -> np.ndarray:
-        """From the numbers of each call, those of each launch."""
+        """Return the numbers of each launch, given those of each call."""
         places = np.arange(math.ceil(len(numbers) / self.times) * self.times)
         wanted, last = places < len(numbers), len(numbers) - 1
         rows = np.column_stack([wanted, numbers[np.minimum(places, last)]])

@@ -31,11 +31,15 @@ CompiledLaunch = Callable[[Bundle, Bundle, np.ndarray], Bundle]
 
 
 class Launches(NamedTuple):
+    """A function, to be launched once for each row of numbers."""
+
     function: Function
     numbers: np.ndarray  # for each launch, what it is told besides the cells
 
 
 class Work(NamedTuple):
+    """All that a card is to do to each batch."""
+
     launches: Sequence[Launches]
     steps: int  # in them all
     operations: float  # in a step of one cell
@@ -44,7 +48,7 @@ class Work(NamedTuple):
     is_a_leg: bool = False  # of a run, whose launches may be many
 
 
-class Trial(NamedTuple):
+class UncheckedProgram(NamedTuple):
     """A program that is about to be used for the first time, for a check to try."""
 
     function: Function
@@ -52,7 +56,7 @@ class Trial(NamedTuple):
     run: Callable[[np.ndarray, Any, Any], Any]  # (numbers, moving, fixed) -> moving
 
 
-Check = Callable[[Trial], None]  # it raises an error if the program gives wrong answers
+Check = Callable[[UncheckedProgram], None]  # it raises an error if the program gives wrong answers
 
 
 class Setup(NamedTuple):
@@ -65,13 +69,13 @@ class Setup(NamedTuple):
 
 @dataclass(eq=False)
 class Card:
-    """Threads share it. Each prepares and collects its own cells while another's are running."""
+    """A GPU that threads share. Each prepares and collects its cells while another's run."""
 
     device: jax.Device
     batches: Batches = field(default_factory=Batches)
     uses_graphs: bool = True
     trusted: set[tuple[Launch, Setup]] = field(default_factory=set)  # they passed their checks
-    _turn: threading.Lock = field(default_factory=threading.Lock)
+    _launching: threading.Lock = field(default_factory=threading.Lock)
 
     @contextmanager
     def context(self, precision: str) -> Iterator[None]:
@@ -79,7 +83,7 @@ class Card:
             yield
 
     def run(self, work: Work, moving: Tree, fixed: Any, check: Check | None = None) -> Tree:
-        """`moving` after the launches. Every program must first pass the `check`."""
+        """Return `moving` after the launches. Every program must first pass the `check`."""
         fits = min(_BATCH_NUMBERS, self._free_bytes / (8 * _WORKING_COPIES))
         numbers = trees.numbers_in(moving)
 
@@ -93,7 +97,7 @@ class Card:
     def _one_batch(
         self, work: Work, check: Check | None, batch: tuple[Any, Any], width: int
     ) -> list[PerCell]:
-        """The quickest way that works: in CUDA graphs, without them, or in plain JAX."""
+        """Run a batch in the quickest way that works: in CUDA graphs, without, or in plain JAX."""
 
         def attempt(graphs: bool = False, plain: bool = False) -> Any:
             setup = Setup(width, graphs, plain)
@@ -123,12 +127,12 @@ class Card:
             return self._round_trip(alone, (moving, fixed), setup)
 
         for function, _ in work.launches:
-            if (program := (_launch_of(function, work, batch, setup), setup)) not in self.trusted:
-                check(Trial(function, setup.width, partial(run, function)))
-                self.trusted.add(program)
+            if (key := (_launch_of(function, work, batch, setup), setup)) not in self.trusted:
+                check(UncheckedProgram(function, setup.width, partial(run, function)))
+                self.trusted.add(key)
 
     def _round_trip(self, work: Work, batch: tuple[Any, Any], setup: Setup) -> Any:
-        """What moves of the batch, after it has gone up, through the launches, and down."""
+        """Return what moves of the batch, after it has gone up, through the launches, and down."""
         launches = [(_launch_of(each, work, batch, setup), told) for each, told in work.launches]
         # Given an even width, XLA has each thread take up to four cells. That spills registers,
         # and takes four times as long to compile.
@@ -153,7 +157,7 @@ class Card:
             self.program(launch, Types.of((*types.tree, numbers[0])), graphs)
             for launch, numbers in launches
         ]
-        with self._turn:
+        with self._launching:
             for program, (_, numbers) in zip(programs, launches, strict=True):
                 for each in numbers:
                     self.batches.check_for_a_stop()
@@ -176,7 +180,7 @@ class Card:
 
     @cached_property
     def _free_bytes(self) -> float:
-        """Read once, since each new batch width is a new compilation."""
+        """The card's free memory. It is read once, since each new width is a new compilation."""
         return free_bytes(self.device)
 
 

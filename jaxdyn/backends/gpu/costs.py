@@ -27,17 +27,17 @@ _LONG_CALL = 2**15  # steps; shorter calls are few, and may waste more
 
 
 def steps_a_pass(operations: float) -> int:
-    """Between two visits to the card's memory."""
+    """Return how many steps to take between two visits to the card's memory."""
     return next(n for n in (16, 8, 4, 3, 2, 1) if n * operations <= _PASS_OPERATIONS or n == 1)
 
 
 def launch_seconds(steps: int, operations: float) -> float:
-    """The least that a batch takes, however narrow."""
+    """Return the least time that a batch takes, however narrow."""
     return steps / steps_a_pass(operations) * _PASS_LAUNCHES * LAUNCH_SECONDS
 
 
 def operation_seconds(device: jax.Device, precision: str) -> float:
-    """What an operation takes on a full card. In float64, most are limited by their few units."""
+    """Return the time of an operation on a full card. In float64, most have few units."""
     capability = getattr(device, "compute_capability", "7.5")
     if precision == "float32" or capability in _QUICK_IN_FLOAT64:
         return _CARD_SECONDS
@@ -47,7 +47,7 @@ def operation_seconds(device: jax.Device, precision: str) -> float:
 
 
 def is_worth_a_card(cells: int, steps: int, operations: float) -> bool:
-    """Against the one core that would do it otherwise, which any card outruns once it is full.
+    """Return whether a card would be quicker than the one core that would do it otherwise.
 
     No machine's details come into it, so a sweep is shared out in the same way on all.
     """
@@ -56,7 +56,7 @@ def is_worth_a_card(cells: int, steps: int, operations: float) -> bool:
 
 
 def batch_width(cells: int, steps: int, operations: float, widest: int) -> int:
-    """For equal batches. Each width is a compilation, so it is the roundest that idles little."""
+    """Return a width for equal batches: the roundest that idles little, as each is compiled."""
     cells = math.ceil(cells / math.ceil(cells / widest))
     idle = _IDLE_OPERATIONS * (8 if steps < _LONG_CALL else 1) / (operations * max(steps, 1))
     most = min(cells + max(_IDLE_SHARE * cells, idle), widest)
@@ -67,6 +67,9 @@ def batch_width(cells: int, steps: int, operations: float, widest: int) -> int:
 
 
 def rounds_a_launch(width: int, operations: float) -> int:
-    """A narrow batch of a light model ends a round before a busy host can launch the next."""
+    """Return how many rounds to launch at once.
+
+    A narrow batch of a light model ends a round before a busy host can launch the next.
+    """
     step_seconds = max(launch_seconds(1, operations), width * operations * _CARD_SECONDS)
     return 4 if step_seconds < _BRIEF_STEP else 1

@@ -28,7 +28,7 @@ Parts = dict[Node, Array]
 
 
 def in_precision(tree: Tree, precision: str) -> Tree:
-    """A NumPy array here is a first value, which is the same in every cell."""
+    """Return a tree in `precision`. A NumPy leaf is a first value, the same in every cell."""
 
     def converted(leaf: Array) -> jax.Array:
         one = leaf[..., :1] if isinstance(leaf, np.ndarray) else leaf
@@ -43,11 +43,11 @@ class StaticLoop(Generic[Carry, Fixed]):
 
     loop: Loop[Carry, Fixed]
     length: int
-    stride: int  # the most steps between folds
+    every: int  # the most steps between renormalisations
 
     def __call__(self, carry: Carry, fixed: Fixed, steps: Array, plain: bool) -> Carry:
         if plain:
-            return PlainLoop(self.loop, self.length, self.stride)(carry, fixed, steps)
+            return PlainLoop(self.loop, self.length, self.every)(carry, fixed, steps)
         leaves, width = jax.tree.leaves((carry, fixed)), trees.count(carry)
         cell = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), (carry, fixed))
         with jax.enable_x64(all(leaf.dtype != np.float32 for leaf in leaves)):
@@ -66,20 +66,20 @@ class StaticLoop(Generic[Carry, Fixed]):
         return jax.tree.unflatten(jax.tree.structure(carry), found)
 
     def _stepped(self, graph: LoopGraph, values: Parts, steps: jax.Array) -> Parts:
-        """Blocks of passes, each ending with a fold."""
+        """Return the moving parts after blocks of passes, each of which ends by renormalising."""
         operations = needed_for(graph.step.values())
         has_loops = any(operation.primitive.name in LOOPS for operation in operations)
         count = 1 if has_loops or self.length == SHORT else steps_a_pass(len(operations))
-        count = min(count, self.stride)
+        count = min(count, self.every)
         passes = math.ceil(self.length / count)
-        blocks = math.ceil(passes / (self.stride // count))
-        moving = list(graph.step | graph.fold)
+        blocks = math.ceil(passes / (self.every // count))
+        moving = list(graph.step | graph.renorm)
 
         def block(now: tuple[list[Array], Array], _: None) -> tuple[Any, None]:
             known = values | dict(zip(moving, now[0], strict=True))
             stepped, left = _passes(graph, known, now[1], math.ceil(passes / blocks), count)
             known |= stepped
-            known |= _changed(graph.fold, known, left < now[1])
+            known |= _changed(graph.renorm, known, left < now[1])
             return ([known[part] for part in moving], left), None
 
         (last, _), _ = lax.scan(block, ([values[part] for part in moving], steps), None, blocks)
@@ -97,7 +97,7 @@ def _passes(
     alone = [part for part in parts if part not in paired]
 
     def packed(found: Parts) -> tuple[list[Array], list[Array]]:
-        """As complex numbers, scalars take half as many arrays."""
+        """Return the parts with scalars paired as complex numbers, in half as many arrays."""
         pairs = zip(paired[::2], paired[1::2], strict=True)
         return [lax.complex(found[a], found[b]) for a, b in pairs], [found[x] for x in alone]
 
@@ -117,12 +117,18 @@ def _passes(
 
 
 def _halves(count: int) -> list[int]:
-    """Such as 8, 4, 2, 1, 1. Some of them add up to any smaller count, so few masks are needed."""
+    """Return halves that add up to `count`, such as 8, 4, 2, 1, 1.
+
+    Some of them add up to any smaller count, so few masks are needed.
+    """
     return [count - count // 2, *_halves(count // 2)] if count else []
 
 
 def _site_by_site(graph: LoopGraph) -> list[Node]:
-    """Scalars come last. XLA fuses in this order, and so has few values in hand at a time."""
+    """Return the parts in order of site, with scalars last.
+
+    XLA fuses in this order, and so has few values in hand at a time.
+    """
     place: dict[Node, float] = {}
     for value in graph.carry:
         parts = parts_of([value])

@@ -16,7 +16,7 @@ SQUARINGS = 10  # in search of a power that shrinks everything; more would cost 
 
 
 class Monodromy(NamedTuple):
-    """The product is `matrix * exp(log_scale)`."""
+    """A product of Jacobians, held as `matrix * exp(log_scale)` so that it cannot overflow."""
 
     matrix: Array
     log_scale: Array
@@ -28,7 +28,10 @@ class Monodromy(NamedTuple):
     def after(
         self, system: System, step: Callable[[State], State], state: State, guarded: bool
     ) -> "Monodromy":
-        """For one cell: times the Jacobian of `step`. If `guarded`, that need not be finite."""
+        """Return one cell's product, times the Jacobian of `step` at `state`.
+
+        If `guarded`, that Jacobian need not be finite.
+        """
 
         def flat_step(vector: jax.Array) -> jax.Array:
             return system.flatten(step(system.unflatten(vector)))
@@ -45,14 +48,15 @@ class Monodromy(NamedTuple):
         return Monodromy(product / scale, self.log_scale + jnp.log(scale))
 
     def matrices(self) -> np.ndarray:
-        """On the host, with cells first; zero where the product is not finite."""
+        """Return the matrices on the host, with cells first; zero where they are not finite."""
         finite = np.where(np.isfinite(self.log_scale), self.matrix, 0)
         return np.moveaxis(finite, -1, 0).astype(np.float64, order="C")
 
     def log_multipliers(self, period: PerCell, resolution: float) -> PerCell:
-        """Descending. NaN for those under `resolution` of the largest, which a product rounds away.
+        """Return the logarithms of the multipliers' moduli, descending.
 
-        Those of extinct populations are true zeros.
+        They are NaN if under `resolution` of the largest, since a product rounds those away. Those
+        of extinct populations are true zeros.
         """
         matrices = self.matrices()
         moduli = -np.sort(-np.abs(np.linalg.eigvals(matrices)).T, axis=0)
@@ -62,7 +66,7 @@ class Monodromy(NamedTuple):
         return np.where(rounded_away & (period > 1) | ~np.isfinite(self.log_scale), np.nan, logs)
 
     def log_bound(self) -> PerCell:
-        """Above the largest log multiplier, and below 0; NaN where no such bound was found.
+        """Return a negative upper bound on the log multipliers; NaN where none was found.
 
         No multiplier exceeds |M^k|^(1/k). A few squarings are much quicker than eigenvalues.
         """

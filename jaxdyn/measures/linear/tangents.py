@@ -16,7 +16,7 @@ MOST_SEPARATE = 4
 Basis = list[State] | State  # separate vectors, or one state with the vectors on a leading axis
 
 
-class Stretch(NamedTuple):
+class Renormalisation(NamedTuple):
     """What orthonormalising found, per vector."""
 
     growth: Array  # the logarithm of the length of what was new in it
@@ -25,7 +25,7 @@ class Stretch(NamedTuple):
 
 
 def generic_directions(system: System, count: int) -> np.ndarray:
-    """Orthonormal rows that lie along no axis, and so in no likely invariant subspace."""
+    """Return orthonormal rows that lie along no axis, and so in no likely invariant subspace."""
     free = free_numbers(system)
     random = np.random.default_rng(2718).uniform(0.5, 1.5, (count, len(free)))
     random *= np.random.default_rng(3141).choice([-1, 1], random.shape)
@@ -35,8 +35,8 @@ def generic_directions(system: System, count: int) -> np.ndarray:
 
 
 def free_numbers(system: System) -> np.ndarray:
-    """The places in the flattened state that have tangents: all but those of its inputs."""
-    return np.flatnonzero(~np.isin(system.names, system.inputs)[system.variable_of])
+    """Return the places in the flattened state that have tangents: all but those of its drivers."""
+    return np.flatnonzero(~np.isin(system.names, system.dynamics.drivers)[system.variable_of])
 
 
 def first_basis(system: System, count: int) -> Basis:
@@ -49,7 +49,7 @@ def first_basis(system: System, count: int) -> Basis:
 
 
 def off_singularities(derivative: Callable[[State], Tree], state: State) -> Tree:
-    """`derivative(state)`; where that is not finite, its value just beside the state's zeros.
+    """Return `derivative(state)`; where that is not finite, its value just beside any zeros.
 
     An extinct y has no tangent, but sqrt(y) would turn that 0 into 0 * inf.
     """
@@ -62,7 +62,7 @@ def off_singularities(derivative: Callable[[State], Tree], state: State) -> Tree
 
 
 def pushed(system: System, basis: Basis, state: State, params: Params) -> Basis:
-    """Each vector, times the Jacobian of the step from `state`. XLA computes that step once."""
+    """Return each vector times the Jacobian of the step from `state`. XLA takes that step once."""
 
     def push(vector: State) -> State:
         return jax.jvp(lambda state: system.step(state, params), (state,), (vector,))[1]
@@ -70,8 +70,11 @@ def pushed(system: System, basis: Basis, state: State, params: Params) -> Basis:
     return list(map(push, basis)) if isinstance(basis, list) else jax.vmap(push)(basis)
 
 
-def orthonormalised(system: System, basis: Basis, state: State) -> tuple[Basis, Stretch]:
-    """Gram-Schmidt, in element-wise arithmetic so that it vectorises over cells."""
+def orthonormalised(system: System, basis: Basis, state: State) -> tuple[Basis, Renormalisation]:
+    """Return the basis after Gram-Schmidt, and how much each vector had grown.
+
+    The arithmetic is element-wise, so that it vectorises over cells.
+    """
     alive = tuple(
         (variable != 0 if name in system.model.populations else jnp.ones_like(variable, bool))
         for name, variable in zip(system.names, state, strict=True)
@@ -83,7 +86,9 @@ def orthonormalised(system: System, basis: Basis, state: State) -> tuple[Basis, 
     return _stacked(basis, spares, alive)
 
 
-def _separate(vectors: list[State], spares: list[State], alive: State) -> tuple[Basis, Stretch]:
+def _separate(
+    vectors: list[State], spares: list[State], alive: State
+) -> tuple[Basis, Renormalisation]:
     basis: list[State] = []
 
     def without_earlier(vector: State) -> State:
@@ -97,11 +102,11 @@ def _separate(vectors: list[State], spares: list[State], alive: State) -> tuple[
         unit, report = _unit(vector, without_earlier if basis else None, spare, alive)
         basis.append(unit)
         reports.append(report)
-    return basis, Stretch(*map(jnp.stack, zip(*reports, strict=True)))
+    return basis, Renormalisation(*map(jnp.stack, zip(*reports, strict=True)))
 
 
-def _stacked(vectors: State, spares: State, alive: State) -> tuple[Basis, Stretch]:
-    def next_row(basis: State, row: tuple[Array, State, State]) -> tuple[State, Stretch]:
+def _stacked(vectors: State, spares: State, alive: State) -> tuple[Basis, Renormalisation]:
+    def next_row(basis: State, row: tuple[Array, State, State]) -> tuple[State, Renormalisation]:
         index, vector, spare = row
 
         def without_earlier(vector: State) -> State:
@@ -120,8 +125,8 @@ def _stacked(vectors: State, spares: State, alive: State) -> tuple[Basis, Stretc
 
 def _unit(
     vector: State, without_earlier: Callable[[State], State] | None, spare: State, alive: State
-) -> tuple[State, Stretch]:
-    """The unit vector along what is new in `vector`; along `spare` if nothing is.
+) -> tuple[State, Renormalisation]:
+    """Return the unit vector along what is new in `vector`; along `spare` if nothing is.
 
     It is lost if its size is outside (tiny / eps, max * eps), or if under sqrt(eps) of it is new.
     """
@@ -143,7 +148,7 @@ def _unit(
         for v, s, living in zip(vector, spare, alive, strict=True)
     )
     growth = jnp.log(jnp.where(collapsed, 1, size * length))
-    return unit, Stretch(growth, collapsed.astype(growth.dtype), lost)
+    return unit, Renormalisation(growth, collapsed.astype(growth.dtype), lost)
 
 
 def dot(first: State, second: State) -> jax.Array:

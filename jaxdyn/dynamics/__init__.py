@@ -1,0 +1,15 @@
+"""The kinds of system, a file for each. `interface.py` says what they have in common."""
+
+from jaxdyn.dynamics.flow import Flow
+from jaxdyn.dynamics.interface import Dynamics
+from jaxdyn.dynamics.map import Map
+from jaxdyn.dynamics.noisy_flow import NoisyFlow
+from jaxdyn.model import Model
+from jaxdyn.tracing.traces import Traces
+
+
+def dynamics_of(model: Model, traces: Traces) -> Dynamics:
+    """Return a traced model as its kind of system. This is the one place that chooses."""
+    if not model.is_flow:
+        return Map(model, traces)
+    return NoisyFlow(model, traces) if model.noise else Flow(model, traces)

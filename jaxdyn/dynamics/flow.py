@@ -1,0 +1,100 @@
+"""A flow: the rule gives a velocity, which an integrator follows by a fixed step."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdyn.arrays import Array, Params, State, numpy_for
+from jaxdyn.dynamics import integrators
+from jaxdyn.dynamics.clock import CLOCK, DT, PERIOD
+from jaxdyn.dynamics.crossings import Switchings, any_differ, step_across_switches
+from jaxdyn.dynamics.integrators import DenseStep, Velocity
+from jaxdyn.dynamics.interface import Dynamics, Traits
+from jaxdyn.dynamics.spectra import RATES
+from jaxdyn.mistakes import explained
+from jaxdyn.tracing.equations import TIME
+from jaxdyn.tracing.switches import SwitchedRule, Switches
+
+
+class Flow(Dynamics):
+    """Time is continuous, and each cell's clock holds its step."""
+
+    spectrum = RATES
+    time_unit = "time"
+
+    @property
+    def traits(self) -> Traits:
+        traits = super().traits
+        is_autonomous = traits.is_recurrent and not traits.is_forced
+        return traits._replace(
+            cycles_in_whole_steps=traits.is_forced,
+            has_limit_cycles=is_autonomous,
+            has_continuous_path=True,
+            has_velocity=True,
+            has_step_error=True,
+            # By Poincaré and Bendixson. Whatever drives a flow is one more dimension.
+            least_dimension_for_chaos=3 if is_autonomous else 2,
+        )
+
+    @cached_property
+    def switches(self) -> Switches:
+        return Switches.of(self.equations.rule)
+
+    @property
+    def rule_evaluations(self) -> int:
+        return integrators.stages_of(integrators.named(self.model.method))
+
+    def clock(self, forcing_period: Array | None) -> dict[str, Any]:
+        """Return the clock at t = 0. The step is shortened to fit a forcing period."""
+        dt: Any = self.model.dt
+        if forcing_period is None:
+            return {DT: dt, CLOCK: 0.0} if TIME in self.equations.inputs else {DT: dt}
+        steps = numpy_for(forcing_period).ceil(forcing_period / dt * (1 - 1e-12))
+        return {CLOCK: 0 * forcing_period, PERIOD: steps, DT: forcing_period / steps}
+
+    def time(self, params: Params) -> Array:
+        return params[CLOCK] * params[DT]
+
+    def refined(self, params: Any, division: Any) -> Any:
+        counts = {name: params[name] * division for name in (CLOCK, PERIOD) if name in params}
+        return {**params, **counts, DT: params[DT] / division}
+
+    def rule(self, state: State, params: Params) -> State:
+        inputs = self._inputs(params)
+        return self._applied(_with_time(state, inputs), inputs)[: len(state)]
+
+    def smooth_step(self, state: State, params: Params) -> tuple[State, Switchings | None]:
+        inputs, dt, switches = self._inputs(params), params[DT], self.switches
+        start = _with_time(state, inputs)
+        rule = SwitchedRule(self._equations_for(state).rule, inputs)
+        if Switches.LOCATED in switches:
+            with explained(self.model.function):
+                end, switchings = step_across_switches(rule, self._integrator, start, dt)
+        else:
+            end = self._integrator(partial(self._applied, inputs=inputs), start, dt).end
+            switchings = Switchings(*[jnp.array(Switches.HIDDEN in switches)] * 2)
+        if Switches.WATCHED in switches:
+            unseen = any_differ(*map(rule.watched_sides, jax.lax.stop_gradient((start, end))))
+            switchings = Switchings(switchings.crossed | unseen, switchings.failed | unseen)
+        return self._with_drivers_given(end[: len(state)]), switchings if switches else None
+
+    def residual(self, state: State, params: Params, period: int) -> State:
+        return self.rule(state, params)
+
+    def unwrapped(self, before: State, after: State, params: Params) -> State:
+        return self.angles.nearest(after, before)  # a step is well under half a turn
+
+    def _velocity(self, params: Params) -> Velocity:
+        return partial(self.rule, params=params)
+
+    def _integrator(self, velocity: Velocity, state: State, dt: Array) -> DenseStep:
+        """Take the model's method's step. Drivers are cut off at each stage, or a tangent leaks."""
+        method = integrators.named(self.model.method)
+        return method(lambda x: self._with_drivers_given(velocity(x)), state, dt)
+
+
+def _with_time(state: State, inputs: Params) -> State:
+    """Return the state with `t` as one more variable, if the model reads it."""
+    return (*state, inputs[TIME]) if TIME in inputs else tuple(state)

@@ -1,0 +1,181 @@
+"""What every kind of system provides, and what an algorithm may assume of it.
+
+docs/architecture.md works through one kind.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+
+from jaxdyn.arrays import Array, Params, State
+from jaxdyn.dynamics.angles import Angles
+from jaxdyn.dynamics.crossings import Switchings
+from jaxdyn.dynamics.integrators import Velocity
+from jaxdyn.dynamics.spectra import Spectrum
+from jaxdyn.dynamics.threshold import after_extinction
+from jaxdyn.mistakes import explained
+from jaxdyn.model import Model, further_arguments
+from jaxdyn.tracing.equations import KEY, TIME, Equations
+from jaxdyn.tracing.switches import Switches
+from jaxdyn.tracing.traces import Traces
+from jaxdyn.tracing.zeros import keeps_zero
+
+
+class Traits(NamedTuple):
+    """What an algorithm may assume of a system. The defaults hold for a map of `s` and `p`."""
+
+    is_deterministic: bool = True
+    is_stationary: bool = True  # its rule ignores `t`, or repeats in it
+    is_forced: bool = False  # its rule repeats in `t`, so each cycle lasts whole forcing periods
+    cycles_in_whole_steps: bool = True  # so comparing the steps' ends finds a cycle
+    has_limit_cycles: bool = False  # which keep their own time, and have one neutral direction
+    has_continuous_path: bool = False  # its steps sample a curve, and each is short
+    has_velocity: bool = False  # `rule` is a rate of change, and not the next state
+    has_step_error: bool = False  # a `refined` step would be more exact
+    least_dimension_for_chaos: int = 0  # a torus of angles needs one fewer
+    is_differentiable: bool = True
+    zero_absorbs: bool = True  # once a step takes zero to zero, nothing ever changes again
+
+    @property
+    def is_recurrent(self) -> bool:
+        """Whether an orbit that comes back to a state must do the same again."""
+        return self.is_deterministic and self.is_stationary
+
+
+@dataclass(frozen=True)
+class Dynamics(ABC):
+    """How a traced model moves through time. Its methods are pure JAX, for one cell.
+
+    Two are equal if they share their traces, so they can key caches of compiled code.
+    """
+
+    model: Model = field(compare=False)
+    traces: Traces
+    drivers: tuple[str, ...] = ()  # state variables that derivatives take as given
+
+    spectrum: ClassVar[Spectrum]  # how to read the eigenvalues of a fixed point
+    time_unit: ClassVar[str]  # as results name it
+
+    # Every kind has these.
+
+    @abstractmethod
+    def clock(self, forcing_period: Array | None) -> dict[str, Any]:
+        """Return the entries of the clock at t = 0, for one cell or many. See `clock.py`."""
+
+    @abstractmethod
+    def time(self, params: Params) -> Array:
+        """Return the `t` that the model sees, by the clock in `params`."""
+
+    @abstractmethod
+    def smooth_step(self, state: State, params: Params) -> tuple[State, Switchings | None]:
+        """Return the state one step on, and what happened at any switches.
+
+        No population is set to zero, and no angle is wrapped.
+        """
+
+    @abstractmethod
+    def residual(self, state: State, params: Params, period: int) -> State:
+        """Return what is zero at a fixed point, or at a point that repeats after `period` steps."""
+
+    @abstractmethod
+    def unwrapped(self, before: State, after: State, params: Params) -> State:
+        """Return a step's end, with the whole turns that each angle made on the way."""
+
+    # A kind may refine these.
+
+    @property
+    def traits(self) -> Traits:
+        """What may be assumed. Here are the traits that follow from `t`, `key` and `noise`."""
+        reads_time, is_random = TIME in self.equations.inputs, KEY[0] in self.equations.inputs
+        is_forced = self.model.forcing_period is not None
+        is_stationary = is_forced or not reads_time
+        return Traits(
+            is_deterministic=not is_random,
+            is_stationary=is_stationary,
+            is_forced=is_forced,
+            zero_absorbs=is_stationary and self._keeps_zero() if is_random else not reads_time,
+        )
+
+    @property
+    def switches(self) -> Switches:
+        """The kinds of switch at which tangents jump."""
+        return Switches.NONE
+
+    @property
+    def rule_evaluations(self) -> int:
+        """How many times a step evaluates the rule."""
+        return 1
+
+    def rule(self, state: State, params: Params) -> State:
+        """Return the equations' value as written: a map's next state, or a flow's velocity."""
+        return self._applied(state, self._inputs(params))
+
+    def step(self, state: State, params: Params) -> tuple[State, Switchings | None]:
+        """Return `smooth_step`, with the extinction threshold applied and angles kept bounded."""
+        new, switchings = self.smooth_step(state, params)
+        new = after_extinction(self.model, state, new, self._velocity(params))
+        return self.angles.bounded(new), switchings
+
+    def drift(self, state: State, params: Params) -> State:
+        """Return the end of a `smooth_step`, without any noise that is added to it."""
+        return self.smooth_step(state, params)[0]
+
+    def refined(self, params: Any, division: Any) -> Any:
+        """Return the parameters of the same moment, with the step cut into `division` parts."""
+        raise NotImplementedError("only a kind with `has_step_error` has a shorter step")
+
+    def observables(self, state: State, params: Params) -> dict[str, Array]:
+        return self._equations_for(state).observables(state, self._inputs(params))
+
+    def _velocity(self, params: Params) -> Velocity | None:
+        """Return any velocity, by which the threshold spares a population that is filling."""
+        return None
+
+    # The rest serves every kind.
+
+    @property
+    def equations(self) -> Equations:
+        return self.traces.by_precision["float64"]
+
+    @cached_property
+    def angles(self) -> Angles:
+        turns = tuple(self.model.angles.get(name, 0.0) for name in self.model.state)
+        return Angles(turns, tuple(map(math.prod, self.equations.shapes)))
+
+    def noise(self, state: State, params: Params) -> State | None:
+        """Return what the model's `noise` would add in one unit of time; None if it has none."""
+        noise = self._equations_for(state).noise
+        return noise(tuple(state), self._inputs(params)) if noise else None
+
+    def forcing_period(self, params: Params) -> Array | None:
+        period = self.equations.forcing_period
+        return period(self.own_params(params)) if period else None
+
+    def own_params(self, params: Params) -> Params:
+        """Return the model's parameters, without the clock."""
+        return {name: params[name] for name in self.model.params}
+
+    def _inputs(self, params: Params) -> Params:
+        names = self.equations.inputs
+        return {name: self.time(params) if name == TIME else params[name] for name in names}
+
+    def _applied(self, state: State, inputs: Params) -> State:
+        with explained(self.model.function):  # some derivatives fail only when they are batched
+            return self._equations_for(state).apply(tuple(state), inputs)
+
+    def _equations_for(self, state: State) -> Equations:
+        return self.traces.by_precision[jax.numpy.result_type(state[0]).name]
+
+    def _with_drivers_given(self, state: State) -> State:
+        given = [list(self.model.state).index(name) for name in self.drivers]
+        return tuple(jax.lax.stop_gradient(x) if i in given else x for i, x in enumerate(state))
+
+    def _keeps_zero(self) -> bool:
+        """Return whether no draw can move a state of zeros, nor time change what is observed."""
+        model, parts = self.model, filter(None, (self.equations.rule, self.equations.noise))
+        is_watched = any("t" in further_arguments(g) for g in model.observables.values())
+        return not is_watched and all(keeps_zero(x.program, len(model.state)) for x in parts)

@@ -1,0 +1,52 @@
+"""The questions that are put to cells after each leg, in order."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from jaxdyn.arrays import ByName, PerCell
+from jaxdyn.regimes import Regime
+from jaxdyn.verdicts.accuracy import established_cells
+from jaxdyn.verdicts.classification import classify_settled, classify_unsettled
+from jaxdyn.verdicts.evidence.ensemble import Ensemble
+from jaxdyn.verdicts.results import result_values
+from jaxdyn.verdicts.settling import settled_cells
+
+# Indices among the cells, and their results. A variable that is left out keeps its fill.
+Decided = tuple[PerCell, ByName]
+
+
+def decided_cells(ensemble: Ensemble, step: int) -> Iterator[Decided]:
+    """Yield the cells that are done after `step` steps, in groups. At the end, all of them are."""
+    options = ensemble.experiment.options
+    if options.exhaustive and step < options.total_steps:
+        return
+    for which, results in _decided(ensemble, step):
+        if options.accuracy:
+            results["steps_run"] = np.array(max(step - options.transient, 0))
+        yield which, results
+
+
+def _decided(ensemble: Ensemble, step: int) -> Iterator[Decided]:
+    # Has it diverged?
+    experiment = ensemble.experiment
+    diverged = experiment.divergence.has_ended(experiment.divergence.totals_of(ensemble.cells))
+    if diverged.any():
+        yield np.flatnonzero(diverged), {"regime": np.array(Regime.DIVERGED)}
+
+    # Has it died out, or settled on a cycle that lasts whole steps?
+    bounded, unsettled = np.flatnonzero(~diverged), ~diverged
+    for which, ends, period in settled_cells(ensemble[~diverged], step):
+        unsettled[bounded[which]] = False
+        yield bounded[which], result_values(experiment, classify_settled(ends, period))
+
+    # If the run or a stage of it is over, what is it doing instead?
+    stage, moving = experiment.stage_from(step - 1), np.flatnonzero(unsettled)
+    if step < stage.options.total_steps or not moving.size:
+        return
+    if stage.is_interim:
+        for which, classified in established_cells(replace(ensemble[unsettled], experiment=stage)):
+            yield moving[which], result_values(stage, classified)
+    else:
+        yield moving, result_values(experiment, classify_unsettled(ensemble[unsettled]))

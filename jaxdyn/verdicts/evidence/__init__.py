@@ -1,0 +1,1 @@
+"""Measure what the criteria go by, following cells further where need be. It names no regime."""

@@ -1,0 +1,108 @@
+"""The period, in time, of a flow that keeps coming back to where its run ended."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdyn.arrays import Mask, PerCell, States
+from jaxdyn.backends import trees
+from jaxdyn.dynamics.clock import step_time
+from jaxdyn.tracing.switches import Switches
+from jaxdyn.verdicts.criteria.cycles import has_period
+from jaxdyn.verdicts.evidence.ensemble import Ensemble
+from jaxdyn.verdicts.evidence.scales import reach, resolution
+from jaxdyn.verdicts.evidence.sections import Returns, Section, WatchSection
+from jaxdyn.verdicts.thresholds import BLURRED, ENOUGH_RETURNS, MANY_RETURNS, ROUGHLY
+
+_STEPS_AT_A_TIME = 2048
+
+
+class Periods(NamedTuple):
+    """What following orbits across their sections found."""
+
+    period: PerCell  # 0 if there is none
+    crossings: PerCell  # of the section, per period
+    end: States  # where the search left off
+
+
+def flow_periods(ensemble: Ensemble, most_crossings: PerCell | float = np.inf) -> PerCell:
+    """Return each orbit's period, in time; 0 where there is none.
+
+    An orbit that alternates as it converges comes back closer after two periods than after one. So
+    if fewer crossings bring it roughly back, the longer period must be a hundred times more exact.
+    """
+    closeness, most = ensemble.closeness, np.broadcast_to(most_crossings, len(ensemble))
+    found = _periods(ensemble, closeness.section, most)
+    if ensemble.system.dynamics.switches is not Switches.NONE:
+        # A crossing is badly placed if it shares a step with a switch, so try another section.
+        again, tolerance = found.period == 0, BLURRED * closeness.section
+        trees.put(found, again, _periods(ensemble.at(found.end)[again], tolerance, most[again]))
+
+    long = np.flatnonzero((found.period > 0) & (found.crossings > 1))
+    doubtful = long[_periods(ensemble[long], ROUGHLY, found.crossings[long] // 2).period > 0]
+    found.period[doubtful] = _periods(ensemble[doubtful], closeness.near, most[doubtful]).period
+    return found.period
+
+
+def near_cycles(ensemble: Ensemble) -> tuple[Mask, Ensemble]:
+    """Return which orbits keep coming roughly back, for longer than a torus would.
+
+    Also return the orbits after that, by when one that was converging has come closer.
+    """
+    found = _periods(ensemble, ROUGHLY, enough=MANY_RETURNS)
+    return found.period > 0, ensemble.at(found.end)
+
+
+def converged_periods(ensemble: Ensemble) -> PerCell:
+    """Return the periods of orbits that have converged, whose returns only a coarse step blurs."""
+    period = _periods(ensemble, ensemble.closeness.section).period
+    again, tolerance = period == 0, BLURRED * ensemble.closeness.section
+    period[again] = _periods(ensemble[again], tolerance, enough=MANY_RETURNS).period
+    return period
+
+
+def _periods(
+    ensemble: Ensemble,
+    tolerance: float,
+    most: PerCell | float = np.inf,
+    enough: int = ENOUGH_RETURNS,
+) -> Periods:
+    """Return the mean time between returns to a Poincaré section through the state.
+
+    Each must come after the same number of crossings: at `most` so many, and `max_period`. An orbit
+    is followed until it misses a return, or has made `enough`.
+    """
+    experiment, runner, (_, params, state, _) = ensemble.experiment, ensemble.runner, ensemble.cells
+    zeros, loop = np.zeros(len(ensemble)), WatchSection(ensemble.system)
+    found = Periods(zeros.copy(), zeros.copy(), tuple(np.array(x) for x in state))
+    if not len(ensemble):
+        return found
+    section = Section(params, state, state, resolution(ensemble), zeros + tolerance)
+    seen: Any = Returns(
+        state, trees.zeros_like(state), zeros, zeros, zeros, zeros, zeros, zeros != 0
+    )
+    ahead: Any = runner.run(loop, seen, section, 1).state
+    section = section._replace(normal=_normal(ensemble, ahead))
+
+    is_strict = experiment.is_interim and tolerance < ROUGHLY
+    index, most = np.arange(len(zeros)), zeros + np.minimum(most, experiment.options.max_period)
+    for _ in range(max(experiment.lookahead // _STEPS_AT_A_TIME, 4)):
+        seen = runner.run(loop, seen, section, _STEPS_AT_A_TIME)
+        extent, floor = trees.stacked(seen.extent), trees.stacked(section.floor)
+        on_time = ~seen.missed & (np.maximum(seen.crossings, seen.per_return) <= most)
+        is_periodic = on_time & has_period(seen.returns, extent, floor, is_strict)
+        mean = seen.last_return / seen.returns * step_time(section.params)
+        trees.put(
+            found, index, Periods(np.where(is_periodic, mean, 0), seen.per_return, seen.state)
+        )
+        if not (waiting := on_time & (seen.returns < enough)).any():
+            break
+        seen, section, index, most = trees.take((seen, section, index, most), waiting)
+    return found
+
+
+def _normal(ensemble: Ensemble, ahead: States) -> States:
+    """Return the section's normal: along the motion, with each variable in units of its reach."""
+    state = ensemble.cells.state
+    moves = zip(ensemble.system.angles.nearest(ahead, state), state, reach(ensemble), strict=True)
+    return tuple(np.where(unit > 0, (new - old) / unit / unit, 0) for new, old, unit in moves)

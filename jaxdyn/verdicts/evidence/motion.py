@@ -1,0 +1,87 @@
+"""Gather the evidence that `criteria/motion.py` weighs. Each part is measured where it matters."""
+
+import numpy as np
+
+from jaxdyn.arrays import Mask
+from jaxdyn.backends import trees
+from jaxdyn.dynamics.clock import period_steps, step_time
+from jaxdyn.verdicts import thresholds
+from jaxdyn.verdicts.criteria import motion as criteria
+from jaxdyn.verdicts.criteria.cycles import is_locked, may_lock
+from jaxdyn.verdicts.criteria.motion import Motion, Setting, WindowChange
+from jaxdyn.verdicts.criteria.tangents import is_neutral
+from jaxdyn.verdicts.evidence.ensemble import Ensemble
+from jaxdyn.verdicts.evidence.limit_cycles import converged_periods, flow_periods, near_cycles
+from jaxdyn.verdicts.evidence.monodromy import follow_cycle
+from jaxdyn.verdicts.evidence.persistence import stays_still, straying_of
+from jaxdyn.verdicts.evidence.recurrence import first_returns
+from jaxdyn.verdicts.evidence.stretching import stretching_of
+from jaxdyn.verdicts.evidence.windows import compared_windows, window_lengths
+
+
+def motion_of(ensemble: Ensemble) -> Motion:
+    """Return the evidence on cells that have finished their run, with no period so far."""
+    shortest, *longer = window_lengths(ensemble.experiment)
+    first = compared_windows(ensemble, shortest)
+    windows = trees.take(first, np.arange(len(ensemble)))  # a copy, for longer ones to go into
+    motion, traits = _first_evidence(ensemble, first.change), ensemble.system.traits
+
+    # Neutral tangents may be a torus's, or those of a cycle that attracts only weakly.
+    neutral = is_neutral(motion.tangents) & traits.is_recurrent
+    if (forced := np.flatnonzero(neutral & (motion.forcing_time > 0))).size:
+        # Tangents swing within a period, which hides a slow convergence from the exponent.
+        straying = straying_of(ensemble[forced])
+        locked = is_locked(straying, ensemble.closeness)
+        motion.period[forced] = locked * straying.lag * step_time(ensemble.cells.params)[forced]
+        motion.may_lock[forced] = may_lock(straying) & ~locked
+        if locked.any():
+            motion.stays_still[forced[locked]] = stays_still(ensemble[forced[locked]])
+    if traits.has_limit_cycles:
+        motion.nearly_returns[neutral], closer = near_cycles(ensemble[neutral])
+    if (doubtful := neutral & (motion.may_lock | criteria.may_be_converging(motion))).any():
+        motion.keeps_volume[doubtful] = _keeps_volume(ensemble[doubtful])
+
+    for length in longer:
+        if (waiting := criteria.needs_longer_windows(motion)).any():
+            trees.put(windows, waiting, compared_windows(ensemble[waiting], length))
+            motion = motion._replace(last=windows.change)
+
+    # A cycle is as regular as a torus.
+    if (converged := criteria.is_regular(motion) & motion.nearly_returns).any():
+        motion.period[converged] = converged_periods(closer[converged[neutral]])
+    if (late := criteria.is_regular(motion) & windows.overran).any():
+        there = ensemble.at(windows.end, windows.params)[late]
+        period = flow_periods(there) if traits.has_limit_cycles else first_returns(there).tight
+        motion.ends_on_cycle[late] = period > 0
+    return motion
+
+
+def _first_evidence(ensemble: Ensemble, change: WindowChange) -> Motion:
+    """Return what the run and the shortest windows show, with the rest of the evidence blank."""
+    experiment, params, count = ensemble.experiment, ensemble.cells.params, len(ensemble)
+    traits, angles = ensemble.system.traits, int(np.count_nonzero(ensemble.system.angles.flat))
+    swings = traits.is_forced and traits.has_continuous_path
+    return Motion(
+        Setting(
+            traits, ensemble.closeness, angles, ensemble.has_multipliers, experiment.is_interim
+        ),
+        stretching_of(ensemble),
+        first=change,
+        last=change,
+        dimension=experiment.living_dimension(ensemble.cells),
+        forcing_time=swings * period_steps(params, count) * step_time(params),
+        period=np.zeros(count),
+        **{name: np.zeros(count, bool) for name in Motion._field_defaults},
+    )
+
+
+def _keeps_volume(ensemble: Ensemble) -> Mask:
+    """Return where the step's determinant is 1, both now and halfway through the run."""
+    experiment, keeps = ensemble.experiment, np.full(len(ensemble), ensemble.has_multipliers)
+    steps, one = experiment.options.total_steps, np.ones(len(ensemble), np.int64)
+    for state in ensemble.cells.state, experiment.landmarks.totals_of(ensemble.cells).halfway:
+        if step := follow_cycle(ensemble.at(state), one, steps).monodromy:
+            matrices = np.moveaxis(np.asarray(step.matrix, float), -1, 0)
+            log_volume = np.linalg.slogdet(matrices)[1] + ensemble.system.size * step.log_scale
+            keeps &= abs(log_volume) * steps <= thresholds.STEADY
+    return keeps

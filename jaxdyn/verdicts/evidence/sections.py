@@ -1,0 +1,104 @@
+"""Limit cycles of a flow: watch it cross a Poincaré section laid through its present state."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdyn.arrays import Array, Params, State, choose
+from jaxdyn.backends.loop import Loop
+from jaxdyn.dynamics.clock import step_time
+
+
+class Section(NamedTuple):
+    """The hyperplane through `origin` that is orthogonal to `normal`."""
+
+    params: Params
+    origin: State
+    normal: State
+    floor: State  # per variable, a distance too small to count
+    tolerance: Array  # of a return, as a share of the orbit's extent
+
+
+class Returns(NamedTuple):
+    """What has been seen of an orbit's returns so far."""
+
+    state: State
+    extent: State  # per variable, the furthest that it has been from the origin
+    steps: Array
+    crossings: Array  # since the last return to the origin
+    per_return: Array  # crossings; 0 until the first
+    returns: Array
+    last_return: Array  # in steps, with the fraction
+    missed: Array  # a return was due and did not come, as on a torus or in chaos
+
+
+class WatchSection(Loop[Returns, Section]):
+    """Counts an orbit's crossings of a section, and its returns to the origin.
+
+    A step crosses if its height along the normal goes from below 0 to 0 or above. The crossing is
+    placed on the cubic Hermite interpolant of that step. It is a return if |x_i - origin_i| <=
+    tolerance * extent_i + floor_i for every variable i.
+    """
+
+    def update(self, seen: Returns, section: Section) -> Returns:
+        system, params = self.system, section.params
+        state, switchings = system.dynamics.step(seen.state, params)
+        before = system.angles.nearest(seen.state, section.origin)
+        after = system.angles.nearest(state, before)
+        slopes = [
+            tuple(step_time(params) * v for v in system.dynamics.rule(end, params))
+            for end in (before, after)
+        ]
+
+        if switchings:  # at a switch, the rule's velocity need not be the orbit's
+            chord = jax.tree.map(jnp.subtract, after, before)
+            slopes = choose(switchings.crossed, [chord, chord], slopes)
+
+        def along_normal(vector: State) -> jax.Array:
+            parts = [jnp.sum(n * v) for n, v in zip(section.normal, vector, strict=True)]
+            return jax.tree.reduce(jnp.add, parts)
+
+        def offset(state: State) -> State:
+            return jax.tree.map(jnp.subtract, state, section.origin)
+
+        heights = along_normal(offset(before)), along_normal(offset(after))
+        climbs = tuple(map(along_normal, slopes))
+        fraction = heights[0] / (heights[0] - heights[1])
+        for _ in range(2):  # Newton's method on the cubic
+            height, climb = jax.jvp(
+                lambda t: _hermite(t, *heights, *climbs), (fraction,), (jnp.ones_like(fraction),)
+            )
+            fraction -= height / climb
+        point = [_hermite(fraction, *ends) for ends in zip(before, after, *slopes, strict=True)]
+
+        extent = jax.tree.map(
+            lambda far, now: jnp.maximum(far, abs(now)), seen.extent, offset(after)
+        )
+        allowed = [
+            section.tolerance * far + tiny for far, tiny in zip(extent, section.floor, strict=True)
+        ]
+        crossed = (heights[0] < 0) & (heights[1] >= 0)
+        crossings = jnp.where(crossed, seen.crossings + 1, seen.crossings)
+        due = crossed & (crossings == seen.per_return)
+        back = (due | crossed & (seen.per_return == 0)) & _within(offset(tuple(point)), allowed)
+        return Returns(
+            state=state,
+            extent=extent,
+            steps=seen.steps + 1,
+            crossings=jnp.where(back, 0, crossings),
+            per_return=jnp.where(back, crossings, seen.per_return),
+            returns=jnp.where(back, seen.returns + 1, seen.returns),
+            last_return=jnp.where(back, seen.steps + fraction, seen.last_return),
+            missed=seen.missed | due & ~back,
+        )
+
+
+def _hermite(t: jax.Array, start: Array, end: Array, start_slope: Array, end_slope: Array) -> Array:
+    rise = end - start
+    return start + t * (rise + (1 - t) * ((1 - t) * (start_slope - rise) + t * (rise - end_slope)))
+
+
+def _within(gaps: State, allowed: list[Array]) -> jax.Array:
+    parts = [jnp.all(jnp.abs(gap) <= most) for gap, most in zip(gaps, allowed, strict=True)]
+    return jax.tree.reduce(jnp.logical_and, parts)

@@ -1,0 +1,162 @@
+"""Does a cell move after its run as it did halfway through? Compare a window of steps at each.
+
+The means are weighted Birkhoff averages (Das, Sander, Saiki and Yorke). With a weight that fades
+smoothly at both ends, they converge very quickly on a torus, and only as N^-1/2 in chaos.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdyn.arrays import Array, ByName, Mask, Params, PerCell, State, States
+from jaxdyn.backends import trees
+from jaxdyn.backends.loop import Loop
+from jaxdyn.dynamics.clock import later, step_time
+from jaxdyn.measures.experiment import Experiment
+from jaxdyn.verdicts.criteria.motion import WindowChange
+from jaxdyn.verdicts.evidence.ensemble import Ensemble
+from jaxdyn.verdicts.evidence.scales import resolution, with_scales
+from jaxdyn.verdicts.thresholds import FIRST_WINDOW
+
+_LONGEST_SUM = {"float64": 2**16, "float32": 2**12}  # steps, so that sums keep their digits
+
+
+class WindowPair(NamedTuple):
+    """An early window and a late one, compared in the variables that move in the late one."""
+
+    change: WindowChange
+    overran: Mask  # the early window itself went on past the end of the run
+    end: States  # of the late window
+    params: ByName  # there
+
+
+def window_lengths(experiment: Experiment) -> list[int]:
+    """Return the lengths to try: up to half the run, so that together they cost about what it did.
+
+    A run that could go on stops at an eighth, since its next stage is the cheaper way to wait.
+    """
+    longest = experiment.lookahead // (8 if experiment.is_interim else 2)
+    lengths = [int(np.clip(experiment.options.steps // 16, 8, FIRST_WINDOW))]
+    while 8 * lengths[-1] <= longest:
+        lengths.append(4 * lengths[-1])
+    return sorted({*lengths, max(lengths[-1], longest)})
+
+
+def compared_windows(ensemble: Ensemble, length: int) -> WindowPair:
+    """Compare `length` steps from halfway through each cell's run with as many from its end."""
+    experiment, cells = ensemble.experiment, ensemble.cells
+    halfway = experiment.landmarks.totals_of(cells).halfway
+    since = experiment.options.total_steps - experiment.options.halfway
+    at_halfway, overruns = later(cells.params, -since), length > since
+    if overruns:
+        early = _moments(ensemble, halfway, at_halfway, length)
+        late = _moments(ensemble, early.end, later(at_halfway, length), length)
+    else:  # side by side, since few cells cost as much as a few more
+        starts = trees.joined((halfway, at_halfway), (cells.state, cells.params))
+        both, halves = _moments(ensemble, *starts, length), np.arange(2 * len(ensemble))
+        early, late = (trees.take(both, half) for half in halves.reshape(2, -1))
+    floor = trees.stacked(resolution(ensemble))
+    moves = late.spread > floor
+    gap = np.maximum(abs(late.mean - early.mean), abs(late.spread - early.spread))
+    mismatch = np.where(gap <= floor, 0, gap / np.maximum(late.spread, floor)).max(0)
+    ratio = np.where(moves & (early.spread > 0), late.spread / early.spread, 0).max(0)
+    steps_to_cross = np.where(moves, late.spread / late.pace, np.inf).min(0)
+    change = WindowChange(
+        mismatch=np.where(moves.any(0), mismatch, np.inf),
+        growth=np.log(ratio),
+        time_scale=steps_to_cross * step_time(cells.params),
+    )
+    params = later(at_halfway, max(length, since) + length)
+    return WindowPair(change, np.full(len(ensemble), overruns), late.end, params)
+
+
+def with_scales_in_motion(ensemble: Ensemble) -> Ensemble:
+    """Return `with_scales`, for cells that have not settled."""
+    ensemble = with_scales(ensemble)
+    return with_swings(ensemble) if ensemble.system.traits.has_continuous_path else ensemble
+
+
+def with_swings(ensemble: Ensemble) -> Ensemble:
+    """Return the ensemble, with each travel at least one window's swing.
+
+    A cycle can end where it began, and so seem not to have travelled.
+    """
+    spread = _moments(ensemble, ensemble.cells.state, ensemble.cells.params, FIRST_WINDOW).spread
+    swing = ensemble.system.unflatten(2 * np.nan_to_num(spread, posinf=0))
+    travel = tuple(map(np.maximum, ensemble.scales.travel, swing))
+    return replace(ensemble, scales=ensemble.scales._replace(travel=travel))
+
+
+class WindowMoments(NamedTuple):
+    """The weighted moments of a window."""
+
+    mean: PerCell  # of the flattened state
+    spread: PerCell  # its standard deviation
+    pace: PerCell  # the root mean square of its steps
+    end: States
+
+
+def _moments(ensemble: Ensemble, start: States, params: ByName, length: int) -> WindowMoments:
+    system, runner = ensemble.system, ensemble.runner
+    zeros, blank = np.zeros(trees.count(start)), trees.zeros_like(start)
+    centre, tick = system.angles.as_waves(start), zeros + 1 / (length + 1)
+    state, weight, totals = start, zeros, np.zeros((3, system.size, len(zeros)))
+    most = _LONGEST_SUM[runner.precision]
+    for done in range(0, length, most):
+        window = Window(later(params, done), centre, tick, done=zeros + done)
+        sums = WindowSums(state, steps=zeros, weight=zeros, first=blank, second=blank, moves=blank)
+        sums = runner.run(WeightedSums(system), sums, window, min(most, length - done))
+        state, weight = tuple(map(np.asarray, sums.state)), weight + sums.weight
+        totals += [trees.stacked(part) for part in (sums.first, sums.second, sums.moves)]
+    first, second, moves = totals / weight
+    spread = np.sqrt(np.maximum(second - first**2, 0))
+    return WindowMoments(trees.stacked(centre) + first, spread, np.sqrt(moves), state)
+
+
+class Window(NamedTuple):
+    """What stays fixed while a window is summed."""
+
+    params: Params
+    centre: State  # sums are taken from here, so that a large mean costs no digits
+    tick: Array  # one step, as a share of the window
+    done: Array  # steps before this part of it
+
+
+class WindowSums(NamedTuple):
+    """What `WeightedSums` carries."""
+
+    state: State
+    steps: Array
+    weight: Array
+    first: State
+    second: State
+    moves: State  # the sum for the squares of the steps
+
+
+class WeightedSums(Loop[WindowSums, Window]):
+    """Sums the state's moments over a window.
+
+    The weight is (4 t (1 - t))^8, for t from 0 to 1, which needs no exponential.
+    """
+
+    hot = True
+
+    def update(self, sums: WindowSums, window: Window) -> WindowSums:
+        system, steps = self.system, sums.steps + 1
+        state = system.step(sums.state, later(window.params, sums.steps))
+        t = (window.done + steps) * window.tick
+        weight = (4 * t * (1 - t)) ** 8
+        before, after = map(system.angles.as_waves, (sums.state, state))
+        offset = jax.tree.map(jnp.subtract, after, window.centre)
+        move = jax.tree.map(jnp.subtract, after, before)
+        return WindowSums(
+            state=state,
+            steps=steps,
+            weight=sums.weight + weight,
+            first=jax.tree.map(lambda total, x: total + weight * x, sums.first, offset),
+            second=jax.tree.map(lambda total, x: total + weight * x * x, sums.second, offset),
+            moves=jax.tree.map(lambda total, x: total + weight * x * x, sums.moves, move),
+        )

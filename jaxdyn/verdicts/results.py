@@ -1,0 +1,53 @@
+"""The variables of a sweep's result, and their values for cells that are done."""
+
+import numpy as np
+
+from jaxdyn.arrays import ByName
+from jaxdyn.dynamics.clock import step_time
+from jaxdyn.measures.experiment import Experiment
+from jaxdyn.measures.measure import Variable, Verdict
+from jaxdyn.regimes import REGIME_NAMES, Regime, flags
+from jaxdyn.verdicts.classification import Classified
+
+_HEADLINE = ("regime", "lyapunov", "lyapunov_error", "period", "on_unstable_cycle")
+
+
+def result_variables(experiment: Experiment) -> dict[str, Variable]:
+    """Return the result's variables: the headline, the rest, then each name's statistics."""
+    system = experiment.system
+    found = {
+        "regime": Variable({"long_name": "regime", **flags(REGIME_NAMES)}, "int8", fill=0),
+        "period": Variable(
+            {"long_name": "period"}, "float64" if system.model.is_flow else "int32", fill=0
+        ),
+        "on_unstable_cycle": Variable.flag("landed exactly on an unstable cycle"),
+        **{f"final_{x}": Variable.per_site(f"final {x}", system, x) for x in system.names},
+    }
+    if experiment.options.accuracy:
+        found["steps_run"] = Variable({"long_name": "steps run after the transient"}, "int64", 0)
+    for measure in experiment.exponents, *experiment.measures:
+        found |= measure.variables()
+    subjects = ["", *system.observed]
+    in_order = sorted(found, key=lambda name: subjects.index(found[name].about))
+    return {name: found[name] for name in (*_HEADLINE, *in_order)}
+
+
+def result_values(experiment: Experiment, classified: Classified) -> ByName:
+    """Return the results of cells that are done. Extinction overrides any other regime."""
+    cells, regime, period, unstable = classified
+    extinct = experiment.extinction.all_dead(experiment.extinction.totals_of(cells))
+    verdict = Verdict(
+        regime=np.where(extinct, Regime.EXTINCT, regime),
+        period=np.where(extinct, 0, period),
+        dimension=experiment.living_dimension(cells),
+        step_time=step_time(cells.params),
+        state=cells.state,
+    )
+    found = {"regime": verdict.regime, "period": verdict.period}
+    found["on_unstable_cycle"] = unstable & ~extinct
+    system = experiment.system
+    for name, final in zip(system.names, system.angles.wrapped(cells.state), strict=True):
+        found[f"final_{name}"] = final
+    for measure in experiment.measures:
+        found |= measure.report(measure.totals_of(cells), verdict)
+    return found

@@ -1,0 +1,99 @@
+"""Every number that a verdict goes by, with its reason. None has a unit of the model's."""
+
+import math
+from typing import NamedTuple
+
+from jaxdyn.options import Options
+
+# The growth of tangents. Amounts are in e-foldings, which are natural logarithms.
+
+SIGMAS = 3  # standard errors by which an exponent must differ from 0
+SUSTAINED = 3  # in the second half of a run; shear, which goes as t, gives only ln 2 there
+HALVING = math.log(2)  # a fall this large is a decay, whether of tangents or of an orbit's spread
+FORGOTTEN = 40  # shrinks any trace of the start to rounding error
+NEGLIGIBLE = 2e-3  # in the orbit's own time scale; for most maps, that is about a step
+RIGID_ROTATION = 1e-9  # what the tangents of a rigid rotation can lose by rounding
+STILL_GROWING = 0.25  # of the mean rate, in the last segment; less, and the chaos may have ended
+KEEPING_PACE = 0.5  # of the tangents' decay, that the spread of a flow coming to rest must show
+
+# The mismatch between two windows of an orbit, as a share of its spread.
+
+WANDERING = 0.5  # chaos stays within this, unless a population is on its way out
+STEADY = 0.02  # there is no drift and no decay. It also bounds a run's change of volume
+REGULAR = 1e-6  # chaos does not come this close
+THIN = 1e-8  # nor does a cycle that is still converging, whose offset shows only as its square
+DWINDLING = 0.1  # e-foldings by which the spread falls; a decay like 1 / sqrt(t) shows 0.15
+
+# Cycles that last whole steps.
+
+HEADING_FOR_ZERO = 1e-3  # of its present size, left of a variable once it is on the cycle
+ROUNDINGS_A_STEP = 4  # errors of `Closeness.noise` that a step can add up
+
+# Returns to a Poincaré section, or to the same phase of a forcing.
+
+FEWEST_RETURNS = 2  # one could be chance
+ENOUGH_RETURNS = 32  # a torus that comes back by chance has drifted off long before this
+MANY_RETURNS = 1024  # and by this, so has one that is near a resonance
+ROUGHLY = 0.03  # of the orbit's extent: a return that a cycle, still converging, might make
+CLOSELY = 5e-4  # of the extent; a torus seldom comes back this near in a run
+STAYING_CLOSE = 3 * CLOSELY  # for all the later returns of an orbit that is closing in
+EVEN_PACE = 0.97  # the mean drift of a torus's returns, over that of the first
+FEWEST_PERIODS = 16  # of a forcing, in which a torus can be told from a cycle
+CLEAR_OF_NOISE = 100  # times what rounding could do, that a cycle must move
+SAME_PERIOD = 1e-3  # the relative difference between two measurements of one cycle
+CONTRADICTING = 10  # e-foldings in a run, too many for a limit cycle whatever their error
+WEAK_LOCKING = 0.01  # e-foldings a period, by which a fixed step can itself lock a cycle
+
+# Newton's method, from a cell's last state towards rest.
+
+CONTRACTION = 0.2  # from one step to the next, where the rule is nearly linear
+NEARBY = 0.05  # of each variable's reach
+SLACK = 4  # last steps; at a root of multiplicity m, it is m steps further on
+
+# Factors by which a threshold of `Closeness` is loosened or tightened.
+
+AT_THE_END = 1 / 8  # of `near`, for `settled` once waiting is no option; two offsets stay near
+JITTER = 10  # times `rounding`, the most motion that rounding keeps up over many steps
+BLURRED = 10  # times `section`, where a switch or a coarse step misplaces the crossings
+FLAT = 1 / 10  # of `settled`, a slope that Newton's method takes for 0, as on a line of rest
+APPROACHED = 10  # times `neutral`, at a root that Newton's method has only approached
+REPEATED = 100  # times `neutral`, for a multiplier that may be repeated, and so has fewer digits
+
+# How far to look. More would cost time, and could only decide more cells.
+
+EARLY_LAGS = 1 / 8  # of the steps so far: the longest forced cycle sought before the run's end
+NEWTON_STEPS = 48  # at a multiple root, each gains only a fixed share
+FIRST_WINDOW = 2048  # steps, or a sixteenth of a short run
+FEW_CROSSINGS = 8  # in a period; no more are sought in an orbit whose tangents are still growing
+FEW_PERIODS = 4  # of a forcing, which are tried as a lag even in a short run
+LONGEST_WATCH = 2**18  # steps, for which a rule that never repeats in `t` must keep to a cycle
+
+
+class Closeness(NamedTuple):
+    """The thresholds that depend on the precision. Distances are relative."""
+
+    near: float  # worth testing as a cycle. Also the least multiplier resolved, beside the largest
+    settled: float  # close enough to an attracting cycle to stop early
+    rounding: float  # cannot be told from an exact repeat
+    noise: float  # the rounding error of one operation
+    neutral: float  # a log multiplier this small cannot be told from 0
+    section: float  # a flow's return, as a share of the orbit's extent
+    exact: float  # a mismatch of windows so small that it overrules tangents that grow
+
+    @classmethod
+    def of(cls, options: Options) -> "Closeness":
+        return SINGLE if options.precision == "float32" else DOUBLE
+
+    @property
+    def faint(self) -> float:
+        """The share of its peak at which a variable has faded: between `near` and `settled`."""
+        return math.sqrt(self.near * self.settled)
+
+
+DOUBLE = Closeness(
+    near=1e-6, settled=1e-10, rounding=1e-13, noise=1e-15, neutral=1e-9, section=1e-4, exact=1e-10
+)
+# In float32 chaos itself repeats, after some thousands of steps, so no match is exact enough.
+SINGLE = Closeness(
+    near=1e-3, settled=1e-5, rounding=5e-7, noise=2e-7, neutral=1e-6, section=2e-3, exact=-math.inf
+)

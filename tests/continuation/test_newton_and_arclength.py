@@ -1,0 +1,87 @@
+"""The continuation core, on problems that are no model's fixed points."""
+
+import jax
+import numpy as np
+import pytest
+from jax.scipy.special import betainc
+from pytest import approx
+from scipy import special, stats
+from scipy.optimize import brentq
+
+import jaxdyn as jd
+from jaxdyn.arrays import over_cells
+from jaxdyn.continuation.arclength import between, followed, turns_back
+from jaxdyn.continuation.newton import FROM_AFAR, Damping, Evaluation, newton_step
+
+EXACT = Damping(least=1e-13)
+
+
+def random_problems(size, cells=20):
+    random = np.random.default_rng(size)
+    unit = 10 ** random.uniform(-6, 6, (size, cells))
+    rows = 10 ** random.uniform(-6, 6, (size, 1, cells))
+    jacobian = rows * random.normal(size=(size, size, cells)) / unit
+    return Evaluation(0 * unit, rows[:, 0] * random.normal(size=(size, cells)), jacobian), unit
+
+
+@pytest.mark.parametrize("size", [1, 3, 9])
+def test_a_step_solves_the_linear_equations_in_any_units(size):
+    at, unit = random_problems(size)
+    change = (at.jacobian * (unit * newton_step(at, unit, 0, EXACT))).sum(1)
+    assert change == approx(-at.residual, rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("size", [3, 9])
+def test_a_kernel_takes_the_same_step_as_the_host(size):
+    at, unit = random_problems(size)
+    with jax.enable_x64(True):
+        found = jax.jit(over_cells(lambda *cell: newton_step(*cell, 0, FROM_AFAR)))(at, unit)
+    assert np.asarray(found) == approx(newton_step(at, unit, 0, FROM_AFAR), abs=1e-9)
+
+
+def test_a_step_to_a_line_of_roots_is_the_shortest_and_one_from_nonsense_is_none():
+    jacobian = np.stack([[[1, 1], [2, 2]], [[np.nan, 0], [0, 1]]], axis=-1)
+    at = Evaluation(np.zeros((2, 2)), np.array([[1.0, 1], [2, 1]]), jacobian)
+    step = newton_step(at, np.ones((2, 2)), 0, Damping(least=1e-6))
+    assert approx(np.array([[-0.5, -0.5], [0, 0]]), abs=1e-3) == step.T
+
+
+class Ellipse:
+    """x^2 + (p / 50)^2 = 1, which turns back at p = 50."""
+
+    def evaluate(self, place, unit):
+        x, p = place
+        return Evaluation(place, (x**2 + (p / 50) ** 2 - 1)[None], np.array([[2 * x, p / 1250]]))
+
+    def eigenvalues(self, at):
+        return at.jacobian[0, :1]
+
+
+def test_curves_are_followed_through_their_turning_points():
+    starts, turns = np.array([[0.6, -0.8], [40, 30]]), {}
+    last = np.zeros((2, 2))
+    for curves, here, there in followed(Ellipse(), starts, np.ones((1, 2)), np.array([60, 60])):
+        assert there.place[0] ** 2 + (there.place[1] / 50) ** 2 == approx(1, abs=1e-10)
+        last[:, curves] = there.place
+        for i in np.flatnonzero(turns_back(here, there)):
+            ends = jax.tree.map(lambda x, i=i: x[..., [i]], (here, there))
+            turns[curves[i]] = between(Ellipse(), *ends, parts=99).place[1].max()
+    assert turns == approx({0: 50, 1: 50}, abs=1e-4)
+    assert (np.sign(last[0]) == [-1, 1]).all() and (last[1] < starts[1]).all()
+
+
+def test_a_fold_is_found_along_a_parameter_that_jax_cannot_differentiate_by():
+    """x' = 0.95 I_x(a, 2) - x folds where the curve touches the diagonal."""
+
+    @jd.continuous(state={"x": 0.5}, params={"a": 3}, bounds={"x": (0.05, 0.999)})
+    def allee(s, p):
+        return 0.95 * betainc(p.a, 2.0, s.x) - s.x
+
+    def touching(a):
+        mode = (a - 1) / a
+        x = brentq(lambda x: 0.95 * stats.beta.pdf(x, a, 2) - 1, mode, 1)
+        return 0.95 * special.betainc(a, 2, x) - x
+
+    line = jd.stability(allee, {"a": np.linspace(2, 6, 9)})
+    assert list(line.bifurcation_kind.values) == ["fold"]
+    assert line.bifurcation_value.item() == approx(brentq(touching, 2, 6), rel=1e-6)
