@@ -1,6 +1,6 @@
 """Names for the kinds of array that pass between the layers.
 
-A kernel is written for one cell. On the host, the same fields hold many cells, on their last axis.
+A loop is written for one cell. On the host, the same fields hold many cells, on their last axis.
 """
 
 from collections.abc import Callable, Mapping

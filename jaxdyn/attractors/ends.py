@@ -19,7 +19,7 @@ from jaxdyn.verdicts.evidence.ensemble import Ensemble
 from jaxdyn.verdicts.evidence.resting import Rest, rest_ahead
 from jaxdyn.verdicts.evidence.rounding import sizes_of_terms
 from jaxdyn.verdicts.evidence.scales import with_scales
-from jaxdyn.verdicts.thresholds import REPEATED, Closeness
+from jaxdyn.verdicts.thresholds import Closeness
 
 _SCOUTS = 4  # orbits that are followed to see how far each variable travels
 
@@ -48,9 +48,7 @@ class Ends(NamedTuple):
         point = trees.stacked(state)
         arriving = np.flatnonzero(at_rest & (results["lyapunov_error"] > 0))
         closeness = Closeness.of(job.options)
-        neutral = at_rest & (
-            abs(results["lyapunov"]) < REPEATED * closeness.neutral / step_time(params)
-        )
+        neutral = at_rest & (abs(results["lyapunov"]) < closeness.marginal / step_time(params))
         slack = np.zeros(point.shape)
         if arriving.size and system.size <= MOST_FOR_MULTIPLIERS:
             rest = _rest(job, arriving, point[:, arriving])

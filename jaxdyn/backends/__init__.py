@@ -1,1 +1,1 @@
-"""Run a loop over many cells quickly. Every choice about devices and XLA is here."""
+"""Run a loop over many cells: in plain JAX, or tuned for a CPU or a GPU."""

@@ -1,4 +1,4 @@
-"""A kernel: a one-cell update, which a back end repeats over a batch of cells and many steps."""
+"""A loop: one cell's update, which a back end repeats over a batch of cells and many steps."""
 
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar

@@ -89,7 +89,7 @@ class Runner:
     def run(
         self, loop: Loop[Carry, Fixed], carry: Carry, fixed: Fixed, steps: int, every: int = NEVER
     ) -> Carry:
-        """Return the carry after `steps` updates. It is renormalised `every` so many, and last."""
+        """Return the carry after `steps` updates, renormalised after each `every` and the last."""
         operations = 2 * loop.system.step_operations  # the loop's own work is about as much again
         if steps and (card := self.card_for(trees.count(carry), steps, operations)):
             length = launch_length(steps)

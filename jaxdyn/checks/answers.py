@@ -10,7 +10,7 @@ from jaxdyn.backends import trees
 from jaxdyn.dynamics.clock import step_time
 from jaxdyn.engine.job import Job
 from jaxdyn.regimes import REGIME_NAMES, Regime
-from jaxdyn.verdicts.thresholds import REPEATED, Closeness
+from jaxdyn.verdicts.thresholds import Closeness
 
 EXPONENT_SHARE = 0.05  # by which an exponent may move, however small its error
 SHARE = 0.02  # by which a period or a last state may
@@ -53,7 +53,7 @@ def changes(
     decided = (old.regime != Regime.UNDECIDED) & (new.regime != Regime.UNDECIDED)
     # The later exponents' errors are not measured, and are often larger.
     errors = np.where(np.arange(len(old.rates))[:, None], 12, 4) * np.hypot(old.error, new.error)
-    zero = job.experiment.exponents.tolerance + REPEATED * closeness.neutral / step_time(params)
+    zero = job.experiment.exponents.tolerance + closeness.marginal / step_time(params)
     allowed = zero + np.maximum(errors, EXPONENT_SHARE * np.minimum(abs(old.rates), abs(new.rates)))
     rate_moved = (abs(new.rates - old.rates) > allowed) & np.isfinite(old.rates + new.rates)
 

@@ -48,10 +48,9 @@ def newton_step(at: Evaluation, unit: Array, least_slope: Any, damping: Damping)
     size = xp.maximum(xp.max(xp.abs(matrix), axis=1), xp.abs(at.residual))
     weight = 1 / xp.maximum(size, least_slope)
     matrix, target = weight[:, None] * matrix, weight * at.residual
-    amount = damping.least * xp.max(xp.abs(matrix), axis=(0, 1))
-    amount = amount + damping.per_residual * xp.max(xp.abs(target), axis=0) + 1e-100
-    solve = _solved_by_lapack if xp is np else _solved_by_gram_schmidt
-    step = solve(xp.concatenate([matrix, target[:, None]], axis=1), amount)
+    fading = damping.per_residual * xp.max(xp.abs(target), axis=0)
+    solve = _solved_by_svd if xp is np else _solved_by_gram_schmidt
+    step = solve(matrix, target, damping.least, fading)
     length = xp.max(xp.abs(step), axis=0)
     return -xp.where(xp.isfinite(length), step / xp.maximum(length / damping.longest_step, 1), 0)
 
@@ -79,24 +78,26 @@ class Newton(Loop[Evaluation, Scaling]):
         return Evaluation(point, residual, jacobian)
 
 
-def _solved_by_lapack(equations: Any, damping: Any) -> Any:
-    """Return the x that minimises |A x - b|^2 + |damping x|^2, for `equations` [A, b]."""
-    size = len(equations)
-    columns = np.concatenate([equations, damping * np.eye(size, size + 1)[..., None]])
-    finite = np.isfinite(columns).all((0, 1))
-    upper = np.asarray(np.linalg.qr(np.moveaxis(columns[..., finite], -1, 0), mode="r"))[:, :size]
-    solution = np.full((size, len(finite)), np.nan)
-    solution[:, finite] = np.linalg.solve(upper[..., :size], upper[..., size:])[..., 0].T
-    return solution
+def _solved_by_svd(matrix: Any, target: Any, least: float, damping: Any) -> Any:
+    """Return the x that minimises |matrix x - target|^2 + |damping x|^2, on the host.
 
-
-def _solved_by_gram_schmidt(equations: Any, damping: Any) -> jax.Array:
-    """Return the same for one cell, in arithmetic that vectorises over cells.
-
-    Gram-Schmidt on [[A, b], [damping I, 0]] leaves -damping x under the last column.
+    It has no part along directions that are flatter than `least`, where it would follow noise.
     """
-    size = len(equations)
-    columns = jnp.concatenate([equations, damping * jnp.eye(size, size + 1)])
+    is_finite = np.isfinite(matrix).all((0, 1))
+    left, slopes, right = np.linalg.svd(np.moveaxis(np.where(is_finite, matrix, 0), -1, 0))
+    kept = np.where(slopes > least * slopes[:, :1], slopes, np.inf)
+    gains = 1 / (kept + damping[:, None] ** 2 / kept)
+    return np.einsum("cki,ck->ic", right, gains * np.einsum("cjk,jc->ck", left, target))
+
+
+def _solved_by_gram_schmidt(matrix: Any, target: Any, least: float, damping: Any) -> jax.Array:
+    """Return the same for one cell, in arithmetic that vectorises. Here `least` is more damping.
+
+    Gram-Schmidt on [[matrix, target], [damping I, 0]] leaves -damping x under the last column.
+    """
+    size, damping = len(target), least * jnp.max(jnp.abs(matrix)) + damping + 1e-100
+    top = jnp.concatenate([matrix, target[:, None]], axis=1)
+    columns = jnp.concatenate([top, damping * jnp.eye(size, size + 1)])
 
     def eliminate(index: int | jax.Array, columns: jax.Array) -> jax.Array:
         column = (

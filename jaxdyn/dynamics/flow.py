@@ -65,7 +65,7 @@ class Flow(Dynamics):
         inputs = self._inputs(params)
         return self._applied(_with_time(state, inputs), inputs)[: len(state)]
 
-    def smooth_step(self, state: State, params: Params) -> tuple[State, Switchings | None]:
+    def raw_step(self, state: State, params: Params) -> tuple[State, Switchings | None]:
         inputs, dt, switches = self._inputs(params), params[DT], self.switches
         start = _with_time(state, inputs)
         rule = SwitchedRule(self._equations_for(state).rule, inputs)

@@ -33,7 +33,7 @@ class Traits(NamedTuple):
     is_forced: bool = False  # its rule repeats in `t`, so each cycle lasts whole forcing periods
     cycles_in_whole_steps: bool = True  # so comparing the steps' ends finds a cycle
     has_limit_cycles: bool = False  # which keep their own time, and have one neutral direction
-    has_continuous_path: bool = False  # its steps sample a curve, and each is short
+    has_continuous_path: bool = False  # its steps sample a curve with no jumps, and each is short
     has_velocity: bool = False  # `rule` is a rate of change, and not the next state
     has_step_error: bool = False  # a `refined` step would be more exact
     least_dimension_for_chaos: int = 0  # a torus of angles needs one fewer
@@ -71,10 +71,11 @@ class Dynamics(ABC):
         """Return the `t` that the model sees, by the clock in `params`."""
 
     @abstractmethod
-    def smooth_step(self, state: State, params: Params) -> tuple[State, Switchings | None]:
-        """Return the state one step on, and what happened at any switches.
+    def raw_step(self, state: State, params: Params) -> tuple[State, Switchings | None]:
+        """Return the state one step on, with any noise or jump; and what happened at `switches`.
 
-        No population is set to zero, and no angle is wrapped.
+        No population is set to zero, and no angle is wrapped. The state must go through
+        `_with_drivers_given`. The second is None only if there are no switches.
         """
 
     @abstractmethod
@@ -115,14 +116,14 @@ class Dynamics(ABC):
         return self._applied(state, self._inputs(params))
 
     def step(self, state: State, params: Params) -> tuple[State, Switchings | None]:
-        """Return `smooth_step`, with the extinction threshold applied and angles kept bounded."""
-        new, switchings = self.smooth_step(state, params)
+        """Return `raw_step`, with the extinction threshold applied and angles kept bounded."""
+        new, switchings = self.raw_step(state, params)
         new = after_extinction(self.model, state, new, self._velocity(params))
         return self.angles.bounded(new), switchings
 
     def drift(self, state: State, params: Params) -> State:
-        """Return the end of a `smooth_step`, without any noise that is added to it."""
-        return self.smooth_step(state, params)[0]
+        """Return the end of a `raw_step` without its noise, for the check of a step's error."""
+        return self.raw_step(state, params)[0]
 
     def refined(self, params: Any, division: Any) -> Any:
         """Return the parameters of the same moment, with the step cut into `division` parts."""

@@ -36,7 +36,7 @@ class Map(Dynamics):
     def time(self, params: Params) -> Array:
         return jnp.asarray(params[CLOCK]).astype(int)
 
-    def smooth_step(self, state: State, params: Params) -> tuple[State, None]:
+    def raw_step(self, state: State, params: Params) -> tuple[State, None]:
         new = self.rule(state, params)
         if Lift.UNWRAPPED in self._lifts:  # or a swing about 0 would keep crossing the seam
             triples = zip(self._lifts, self._unwrapped_rule(state, params), new, strict=True)

@@ -12,12 +12,12 @@ from jaxdyn.dynamics.integrators import moved
 class NoisyFlow(Flow):
     """A flow whose every step ends with a random kick."""
 
-    def smooth_step(self, state: State, params: Params) -> tuple[State, Switchings | None]:
-        end, switchings = super().smooth_step(state, params)
+    def raw_step(self, state: State, params: Params) -> tuple[State, Switchings | None]:
+        end, switchings = super().raw_step(state, params)
         noise = self.noise(state, params)
         assert noise is not None
         end = moved(end, noise, jnp.sqrt(step_time(params)))
         return self._with_drivers_given(end), switchings
 
     def drift(self, state: State, params: Params) -> State:
-        return super().smooth_step(state, params)[0]
+        return super().raw_step(state, params)[0]

@@ -20,7 +20,7 @@ class Stroboscope(Map):
     """The map from t = 0 to the end of the forcing period."""
 
     forced: Dynamics = field(kw_only=True)
-    dt: float | None = field(kw_only=True)  # which kernels hold, so it must tell them apart
+    dt: float | None = field(kw_only=True)  # compiled in, so it is part of a program's key
 
     @classmethod
     def of(cls, forced: Dynamics) -> "Stroboscope":
@@ -37,9 +37,9 @@ class Stroboscope(Map):
         return {**params, _DIVISION: division * params[_DIVISION]}
 
     def rule(self, state: State, params: Params) -> State:
-        return self._over_a_period(self.forced.smooth_step, state, params)
+        return self._over_a_period(self.forced.raw_step, state, params)
 
-    def smooth_step(self, state: State, params: Params) -> tuple[State, None]:
+    def raw_step(self, state: State, params: Params) -> tuple[State, None]:
         return self.rule(state, params), None
 
     def step(self, state: State, params: Params) -> tuple[State, None]:

@@ -1,1 +1,1 @@
-"""Grids, rounds, devices and storage. Nothing here knows a particular model."""
+"""A job, its grid, its tiles and their legs."""

@@ -37,7 +37,7 @@ class Grid:
     replicates: int | None = None
     seed: int = 0
     more_params: Mapping[str, float] = field(default_factory=dict)  # that no model can see
-    starts_as_params: bool = False  # those that are not computed, so that totals can be
+    starts_as_params: bool = False  # also pass constant starts as parameters, for conserved totals
 
     @classmethod
     def of(cls, system: System, vary: Named, at: Named, options: Options) -> "Grid":

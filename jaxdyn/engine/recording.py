@@ -18,7 +18,7 @@ from jaxdyn.dynamics.clock import CLOCK, PERIOD, counts_steps, later
 from jaxdyn.measures.advance import Advance, Run
 from jaxdyn.system import System
 
-_ROUND = 2**20  # steps; short enough for Ctrl-C to be heard
+_STEPS_A_CALL = 2**20  # steps; short enough for Ctrl-C to be heard
 _CHUNK_NUMBERS = 2**22
 
 
@@ -26,8 +26,8 @@ def after_steps(
     system: System, runner: Runner, state: States, params: ByName, steps: int
 ) -> States:
     """Return the states after `steps` steps."""
-    for done in range(0, steps, _ROUND):
-        run, count = Run.of(state, params), min(_ROUND, steps - done)
+    for done in range(0, steps, _STEPS_A_CALL):
+        run, count = Run.of(state, params), min(_STEPS_A_CALL, steps - done)
         state = tuple(
             map(np.asarray, runner.run(Advance(system), run, later(params, done), count).state)
         )

@@ -20,10 +20,10 @@ _SAMPLE_STEPS = 2**15
 
 
 def seconds_at_paper_size(recipe: Recipe, device: str) -> float:
-    precompilation = _Rehearsal(Path(), paper_size=True, device=device)
-    recipe(precompilation)
+    rehearsal = _Rehearsal(Path(), paper_size=True, device=device)
+    recipe(rehearsal)
     plt.close("all")
-    return precompilation.seconds
+    return rehearsal.seconds
 
 
 @dataclass

@@ -15,7 +15,7 @@ from jaxdyn.measures.advance import Carried, OfVariable, Step
 from jaxdyn.measures.means import Sum
 from jaxdyn.measures.measure import InternalMeasure, Round
 
-FEW_SITES = 64  # so many become scalars in a kernel, and each that the loop carries counts
+FEW_SITES = 64  # arrays up to this size become scalars, so they carry one peak for all sites
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Peak(OfVariable[Array]):
 
 
 class Divergence(InternalMeasure[ByName]):
-    """Each variable's peak magnitude, which also gives it a scale; NaN if it ever was.
+    """Each variable's peak magnitude, which also gives it a scale. NaN, once met, is kept.
 
     Unless a round is watchful, it keeps something cheaper that bounds a peak, and samples the
     peak itself only at its end. A population is never negative, so its sum will do, and the means

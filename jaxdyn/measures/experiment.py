@@ -119,8 +119,8 @@ class Experiment:
         extra = sum(measure.extra_states() for measure in self.measures)
         return self.system.step_operations * (1 + 1.5 * extra)
 
-    # Rounds and legs depend on the options alone. So a cell's arithmetic is the same whichever
-    # cells are beside it, whether or not others settle, and however often the run is interrupted.
+    # A device's rounds depend only on the options and the model's size. So a cell's arithmetic
+    # there is the same whichever cells are beside it, and however often the run is interrupted.
 
     def round_end(self, step: int) -> int:
         """Return where a CPU's round that starts at `step` ends."""

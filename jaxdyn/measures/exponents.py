@@ -27,6 +27,8 @@ from jaxdyn.tracing.switches import Switches
 
 WARM_UP = 512  # last steps of the transient, in which tangents find their directions
 SEGMENTS = 16  # of the measured steps, whose scatter gives the exponent's error
+_SHORTEST_SEGMENT = 64  # steps; a short run has fewer segments
+_COVERED = 1.5  # standard errors that `accuracy` must cover
 GUARDED = 3  # the level of care that also copes with derivatives that are not finite
 _ACCIDENTS = 2  # zero derivatives that an unlucky start can meet; more are the orbit's own
 MOST_FAILURES = 0.01  # the share of a flow's switchings whose jump may be unknown
@@ -156,7 +158,7 @@ class Exponents(Measure[Growth]):
     def round_ends(self) -> list[int]:
         """Return the ends of the segments."""
         transient, steps = self.options.transient, self.options.steps
-        segments = min(SEGMENTS, max(2, steps // 64), steps) if self.count else 0
+        segments = min(SEGMENTS, max(2, steps // _SHORTEST_SEGMENT), steps) if self.count else 0
         return [transient + steps * (i + 1) // segments for i in range(segments)]
 
     def start(self, state: States) -> Growth:
@@ -217,14 +219,14 @@ class Exponents(Measure[Growth]):
     def are_accurate(self, totals: Growth, step_time: PerCell | float) -> Mask:
         """Return whether each exponent, largest first, is known to within `accuracy`.
 
-        That must cover 1.5 standard errors, one e-folding, and the change since halfway, which
+        That must cover its standard error, one e-folding, and the change since halfway, which
         shows a bias that is still fading.
         """
         if totals.history is None:
             return np.zeros((1, len(totals.segment)), bool)
         scatter = np.diff(totals.history, axis=0, prepend=0).std(0, ddof=1) * np.sqrt(SEGMENTS)
         change = abs(totals.total - 2 * totals.history[SEGMENTS // 2 - 1])
-        doubt = np.maximum(np.maximum(1.5 * scatter, change), 1)
+        doubt = np.maximum(np.maximum(_COVERED * scatter, change), 1)
         duration = self.options.steps * step_time
         collapsed = totals.collapses > _ACCIDENTS
         order = np.argsort(np.where(collapsed, np.inf, -totals.total), axis=0)

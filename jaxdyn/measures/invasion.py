@@ -44,8 +44,8 @@ def _extinct(step: Step) -> tuple[Array, ...]:
     )
 
 
-def _smooth_step(step: Step, state: State) -> State:
-    return step.system.dynamics.smooth_step(state, step.params)[0]
+def _raw_step(step: Step, state: State) -> State:
+    return step.system.dynamics.raw_step(state, step.params)[0]
 
 
 def _among(extinct: tuple[Array, ...], vector: State) -> State:
@@ -66,7 +66,7 @@ class RareGrowth(Accumulator[Invaders]):
         is_same = jax.tree.reduce(jnp.logical_and, jax.tree.map(jnp.equal, extinct, old.extinct))
         vector = _among(extinct, choose(is_same, old.vector, ones))
         pushed = jax.jvp(
-            partial(_smooth_step, step), (_seeded(step.before, vector, extinct),), (vector,)
+            partial(_raw_step, step), (_seeded(step.before, vector, extinct),), (vector,)
         )[1]
         size = max_norm(pushed := _among(extinct, pushed))
         size = jnp.where(size < _STEEPEST[size.dtype.name], size, jnp.nan)
@@ -88,7 +88,7 @@ class RareProduct(Accumulator[Monodromy]):
 
         def block(state: State) -> State:
             rare = _among(extinct, jax.tree.map(jnp.subtract, state, point))
-            return _among(extinct, _smooth_step(step, jax.tree.map(jnp.add, point, rare)))
+            return _among(extinct, _raw_step(step, jax.tree.map(jnp.add, point, rare)))
 
         new = so_far.after(system, block, point, guarded=False)
         is_steep = new.log_scale - so_far.log_scale > math.log(_STEEPEST[point[0].dtype.name])

@@ -50,12 +50,12 @@ class Cells(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """Steps that cells take between two looks at them: a round on a CPU, and many on a GPU."""
+    """The steps between two looks at the cells. `in_rounds` cuts one into legs of a round each."""
 
     start: int
     end: int
     watchful: bool  # look out at every step for rare events, such as deaths
-    care: int = 0  # how often it has been repeated because numbers ran out of range
+    care: int = 0  # 0 at first, and one more each time that tangents were lost in it
 
     @property
     def steps(self) -> int:
@@ -188,7 +188,7 @@ class Measure(Generic[Totals]):
         return []
 
     def extra_states(self) -> int:
-        """Return how many times it multiplies the cost of a step, beyond a few operations."""
+        """Return how many vectors the size of the state it steps too, such as tangents."""
         return 0
 
     def coordinates(self) -> dict[str, np.ndarray]:

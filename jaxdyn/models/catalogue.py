@@ -13,11 +13,12 @@ from jaxdyn.models import bodysnatchers, cannibals, classics, outbreaks, predato
 from jaxdyn.models.files import model_from_file, split_path
 
 ModelLike = Model | str | os.PathLike[str]
+PAPERS_TOLERANCE = 1e-3  # a step: within this, the papers count a map's exponent as 0
 
 
 def _as_in_the_papers(model: Model) -> Model:
     """Their threshold, and for a map their tolerance of 1e-3 a step, are part of the model."""
-    return replace(model, extinct_below=1e-6, tolerance=0.0 if model.is_flow else 1e-3)
+    return replace(model, extinct_below=1e-6, tolerance=0.0 if model.is_flow else PAPERS_TOLERANCE)
 
 
 _FIXED = {

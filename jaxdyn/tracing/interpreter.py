@@ -1,4 +1,4 @@
-"""The one interpreter of jaxprs. All that follows values through a program subclasses it."""
+"""The one interpreter of jaxprs. Subclass it to follow values through a program."""
 
 from collections.abc import Sequence
 from functools import lru_cache

@@ -61,6 +61,7 @@ class _Unwrapper(Evaluator):
 
     def enters(self, equation: Equation, operands: list[Tracked]) -> bool:
         is_opaque = has_own_derivative(equation) or is_call_of(equation, "remainder")
+        is_opaque |= equation.primitive.name == "cond"  # a `%` in one branch may be no wrap
         return any(x.source for x in operands) and not is_opaque
 
     def results(self, equation: Equation, operands: list[Tracked]) -> list[Tracked]:

@@ -66,7 +66,7 @@ class _Follower(Interpreter[_Wholeness]):
         self.is_mixed = False  # into arithmetic in which its fraction would show
 
     def through(self, part: Traced, names: Sequence[str]) -> list[_Wholeness]:
-        """Return the kinds of a program's outputs. `names` are those of its last inputs."""
+        """Return the wholeness of a program's outputs. `names` are those of its last inputs."""
         kinds = list(map(_kind_by_type, opened(part.program)[0].invars))
         kinds[names.index(self._name) - len(names)] = _Wholeness.WHOLE_IF_IT_IS
         return self.run(part.program, kinds)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxdyn.tracing.interpreter import Interpreter
@@ -29,7 +30,8 @@ class _KnownZeros(Interpreter[bool]):
     """Follows which values are surely zero."""
 
     def constant(self, value: Any, aval: Any) -> bool:
-        return isinstance(aval.dtype, np.dtype) and not np.any(np.asarray(value))
+        is_plain = isinstance(aval.dtype, np.dtype) and not isinstance(value, jax.Ref)
+        return is_plain and not np.any(np.asarray(value))
 
     def enters(self, equation: Equation, operands: list[bool]) -> bool:
         return not is_call_of(equation, "poisson")

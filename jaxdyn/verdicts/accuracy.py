@@ -29,7 +29,7 @@ def established_cells(ensemble: Ensemble) -> Iterator[tuple[PerCell, Classified]
     tangents, traits = stretching_of(ensemble), ensemble.system.traits
     is_known = ensemble.experiment.are_accurate(ensemble.cells)
     if traits.is_deterministic:
-        may_cycle = is_known[1:].all(0) & ~tangents.rises & ~tangents.falls
+        may_cycle = is_known[1:].all(0) & ~tangents.clearly_grows & ~tangents.clearly_shrinks
         tests = [
             (_limit_cycles, may_cycle & traits.has_limit_cycles),
             (_tori_and_chaos, is_known.all(0) & is_unambiguous(tangents)),
@@ -70,5 +70,5 @@ def _tori_and_chaos(ensemble: Ensemble) -> tuple[Classified, Mask]:
 
 def _noisy_or_chaotic(ensemble: Ensemble) -> tuple[Classified, Mask]:
     """Find the noisy cells that can stop. An exponent that is positive, but not clearly, cannot."""
-    found, shrinks = classify_noisy(ensemble), stretching_of(ensemble).exponent <= 0
-    return found, (found.regime == Regime.CHAOTIC) | (found.regime == Regime.NOISY) & shrinks
+    found, is_calm = classify_noisy(ensemble), stretching_of(ensemble).exponent <= 0
+    return found, (found.regime == Regime.CHAOTIC) | (found.regime == Regime.NOISY) & is_calm

@@ -20,7 +20,7 @@ from jaxdyn.verdicts.evidence.persistence import stays_still
 from jaxdyn.verdicts.evidence.resting import rest_ahead
 from jaxdyn.verdicts.evidence.stretching import measured_again, stretching_of, with_exponents_of
 from jaxdyn.verdicts.evidence.windows import with_scales_in_motion
-from jaxdyn.verdicts.thresholds import FEW_CROSSINGS, REPEATED, Closeness
+from jaxdyn.verdicts.thresholds import FEW_CROSSINGS, Closeness
 
 
 class Classified(NamedTuple):
@@ -45,7 +45,7 @@ def classify_settled(ensemble: Ensemble, steps: PerCell) -> Classified:
     alive = ~experiment.extinction.all_dead(experiment.extinction.totals_of(cells))
     if not alive.any():
         return Classified(cells, regime, period, unstable=alive)
-    zero = experiment.exponents.tolerance or REPEATED * closeness.neutral / step_time(cells.params)
+    zero = experiment.exponents.tolerance or closeness.marginal / step_time(cells.params)
     (exponent, *_), error = experiment.estimate(cells)
     # With no multipliers, the exponent is the whole run's, and may be a chaotic transient's.
     if (doubtful := alive & (error != 0) & cycles.repels(exponent, error, zero)).any():
@@ -123,16 +123,18 @@ def _limit_cycles(ensemble: Ensemble) -> Classified:
     unstable. Otherwise the period is withdrawn.
     """
     tangents, unstable = stretching_of(ensemble), np.zeros(len(ensemble), bool)
-    most_crossings = np.where(tangents.rises & tangents.still_growing, FEW_CROSSINGS, np.inf)
+    most_crossings = np.where(
+        tangents.clearly_grows & tangents.still_growing, FEW_CROSSINGS, np.inf
+    )
     period = flow_periods(ensemble, most_crossings)
 
     duration = ensemble.experiment.options.steps * step_time(ensemble.cells.params)
     if (which := np.flatnonzero(cycles.contradicts_period(tangents, period, duration))).size:
-        later = measured_again(ensemble[which])
-        again, second = stretching_of(later), flow_periods(later, most_crossings[which])
+        rerun = measured_again(ensemble[which])
+        again, second = stretching_of(rerun), flow_periods(rerun, most_crossings[which])
         holds = cycles.confirms_period(period[which], second, again)
         period[which] *= holds
         unstable[which] = holds & grows(again)
-        ensemble = with_exponents_of(later[holds], ensemble, which[holds])
+        ensemble = with_exponents_of(rerun[holds], ensemble, which[holds])
     regime = np.where(period > 0, Regime.PERIODIC, Regime.UNDECIDED)
     return Classified(ensemble.cells, regime, period, unstable)

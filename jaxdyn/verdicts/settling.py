@@ -12,6 +12,7 @@ from jaxdyn.dynamics.clock import later, period_steps, step_time
 from jaxdyn.measures.experiment import Experiment
 from jaxdyn.measures.linear.monodromy import MOST_FOR_MULTIPLIERS
 from jaxdyn.measures.measure import Cells, Cycle
+from jaxdyn.options import Options
 from jaxdyn.verdicts.criteria.cycles import has_converged, repeats_without_attracting
 from jaxdyn.verdicts.evidence.convergence import approach_to, exponent_rows, stranded_by_underflow
 from jaxdyn.verdicts.evidence.ensemble import Ensemble, Scales
@@ -19,7 +20,7 @@ from jaxdyn.verdicts.evidence.monodromy import follow_cycle
 from jaxdyn.verdicts.evidence.persistence import keeps_returning
 from jaxdyn.verdicts.evidence.recurrence import clearly_flowing, first_returns
 from jaxdyn.verdicts.evidence.scales import with_scales
-from jaxdyn.verdicts.thresholds import AT_THE_END, EARLY_LAGS
+from jaxdyn.verdicts.thresholds import AT_THE_END, EARLY_LAGS, STEPS_A_LOOK
 
 _PERIOD_BRACKETS = (0, 1, 4, 16, 64)  # tested apart, so that short cycles do not wait on long ones
 _MATRIX_NUMBERS = 2**19  # in the monodromy matrices of the cells that are tested at once
@@ -51,7 +52,7 @@ def settled_cells(ensemble: Ensemble, step: int) -> Iterator[tuple[PerCell, Ense
     longest = None if at_end else int(EARLY_LAGS * step)
     loose, tight, own_loose, own_tight = first_returns(survivors, longest)
     shortest_distance = AT_THE_END * closeness.near if at_end else closeness.settled
-    attempts = [
+    attempts = [  # a lag, whether it is worth trying, and how near the cell must be to stop
         (loose, (tight == loose) | at_end, shortest_distance),
         (own_tight, (own_tight == own_loose) & (own_tight != loose), closeness.settled),
     ]
@@ -72,13 +73,13 @@ def settled_cells(ensemble: Ensemble, step: int) -> Iterator[tuple[PerCell, Ense
 def _in_groups(cells: PerCell, size: int) -> list[PerCell]:
     """Split cells into groups few enough for their matrices to stay in cache."""
     most = _MATRIX_NUMBERS // min(size, MOST_FOR_MULTIPLIERS) ** 2
-    return np.array_split(cells, math.ceil(len(cells) / most)) if len(cells) else []
+    return np.array_split(cells, math.ceil(len(cells) / most))
 
 
 def _is_time_to_look(experiment: Experiment, step: int) -> bool:
     """Return whether to look for cycles: at each doubling, then at intervals that keep it cheap."""
-    longest_lag = max(experiment.options.max_period, 256)
-    interval = 1 << (256 * longest_lag - 1).bit_length()
+    longest_lag = max(experiment.options.max_period, Options.max_period)
+    interval = 1 << (STEPS_A_LOOK * longest_lag - 1).bit_length()
     has_long_lags = experiment.system.traits.is_forced
     is_regular = step % interval == 0 and not has_long_lags
     return step > longest_lag and (step.bit_count() == 1 or is_regular)

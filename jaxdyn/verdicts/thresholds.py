@@ -1,4 +1,8 @@
-"""Every number that a verdict goes by, with its reason. None has a unit of the model's."""
+"""The thresholds that verdicts go by, each with its reason. None has a unit of the model's.
+
+The user sets three more: `tolerance`, `max_period` and `diverged_above`. What goes into measuring
+an exponent and its error is at the top of `measures/exponents.py`.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,12 +17,12 @@ HALVING = math.log(2)  # a fall this large is a decay, whether of tangents or of
 FORGOTTEN = 40  # shrinks any trace of the start to rounding error
 NEGLIGIBLE = 2e-3  # in the orbit's own time scale; for most maps, that is about a step
 RIGID_ROTATION = 1e-9  # what the tangents of a rigid rotation can lose by rounding
-STILL_GROWING = 0.25  # of the mean rate, in the last segment; less, and the chaos may have ended
+STILL_GROWING = 0.25  # of the mean rate, in the last segment; with less, a cycle may have begun
 KEEPING_PACE = 0.5  # of the tangents' decay, that the spread of a flow coming to rest must show
 
 # The mismatch between two windows of an orbit, as a share of its spread.
 
-WANDERING = 0.5  # chaos stays within this, unless a population is on its way out
+WANDERING = 0.5  # for chaos to stop early; more, and a population may be on its way out
 STEADY = 0.02  # there is no drift and no decay. It also bounds a run's change of volume
 REGULAR = 1e-6  # chaos does not come this close
 THIN = 1e-8  # nor does a cycle that is still converging, whose offset shows only as its square
@@ -52,18 +56,22 @@ SLACK = 4  # last steps; at a root of multiplicity m, it is m steps further on
 
 # Factors by which a threshold of `Closeness` is loosened or tightened.
 
-AT_THE_END = 1 / 8  # of `near`, for `settled` once waiting is no option; two offsets stay near
+AT_THE_END = 1 / 8  # of `near`, which replaces `settled` after the last step, as waiting is over
 JITTER = 10  # times `rounding`, the most motion that rounding keeps up over many steps
 BLURRED = 10  # times `section`, where a switch or a coarse step misplaces the crossings
 FLAT = 1 / 10  # of `settled`, a slope that Newton's method takes for 0, as on a line of rest
 APPROACHED = 10  # times `neutral`, at a root that Newton's method has only approached
-REPEATED = 100  # times `neutral`, for a multiplier that may be repeated, and so has fewer digits
 
 # How far to look. More would cost time, and could only decide more cells.
 
 EARLY_LAGS = 1 / 8  # of the steps so far: the longest forced cycle sought before the run's end
 NEWTON_STEPS = 48  # at a multiple root, each gains only a fixed share
-FIRST_WINDOW = 2048  # steps, or a sixteenth of a short run
+SHORTEST_WINDOW, FIRST_WINDOW = 8, 2048  # steps; the first is a `SHORT_RUN_WINDOW` between these
+SHORT_RUN_WINDOW = 1 / 16  # of the measured steps
+WINDOW_GROWTH = 4  # from one length to the next, so that the last costs more than all the others
+LONGEST_WINDOW = 1 / 2  # of the run, so that all the windows together cost about what it did
+INTERIM_WINDOW = 1 / 8  # of a stage, since the next stage is the cheaper way to wait
+STEPS_A_LOOK = 256  # times the longest lag, between looks for cycles, which keeps those cheap
 FEW_CROSSINGS = 8  # in a period; no more are sought in an orbit whose tangents are still growing
 FEW_PERIODS = 4  # of a forcing, which are tried as a lag even in a short run
 LONGEST_WATCH = 2**18  # steps, for which a rule that never repeats in `t` must keep to a cycle
@@ -88,6 +96,11 @@ class Closeness(NamedTuple):
     def faint(self) -> float:
         """The share of its peak at which a variable has faded: between `near` and `settled`."""
         return math.sqrt(self.near * self.settled)
+
+    @property
+    def marginal(self) -> float:
+        """`neutral`, for a multiplier that may be repeated, and so has fewer digits."""
+        return 100 * self.neutral
 
 
 DOUBLE = Closeness(

@@ -43,7 +43,15 @@ def test_a_step_to_a_line_of_roots_is_the_shortest_and_one_from_nonsense_is_none
     jacobian = np.stack([[[1, 1], [2, 2]], [[np.nan, 0], [0, 1]]], axis=-1)
     at = Evaluation(np.zeros((2, 2)), np.array([[1.0, 1], [2, 1]]), jacobian)
     step = newton_step(at, np.ones((2, 2)), 0, Damping(least=1e-6))
-    assert approx(np.array([[-0.5, -0.5], [0, 0]]), abs=1e-3) == step.T
+    assert approx(np.array([[-0.5, -0.5], [0, 0]])) == step.T
+
+
+def test_rounding_along_a_line_of_roots_does_not_move_the_step():
+    """The second slope is noise, and so is the residual along it."""
+    at = Evaluation(
+        0, np.array([[1e-3], [1e-3 + 1e-7]]), np.array([[1, 1], [1, 1 + 2e-6]])[..., None]
+    )
+    assert newton_step(at, np.ones((2, 1)), 0, Damping(least=1e-6)) == approx(-5e-4, rel=1e-3)
 
 
 class Ellipse:

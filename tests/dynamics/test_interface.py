@@ -103,8 +103,8 @@ def test_an_integrator_is_one_function_and_a_name(monkeypatch):
 class Leaking(Flow):
     """A flow that loses a share of every variable after each step, at a rate of 1/4."""
 
-    def smooth_step(self, state, params):
-        end, switchings = super().smooth_step(state, params)
+    def raw_step(self, state, params):
+        end, switchings = super().raw_step(state, params)
         return tuple(x * jnp.exp(-step_time(params) / 4) for x in end), switchings
 
     def residual(self, state, params, period):

@@ -1,4 +1,4 @@
-"""Every reader of programs sees through calls and `cond`, since they share one interpreter."""
+"""The one interpreter of jaxprs, and what its subclasses make of calls, branches and loops."""
 
 import jax
 import jax.numpy as jnp
@@ -30,13 +30,25 @@ def test_values_and_their_sources_are_followed_through_calls_branches_and_loops(
         assert np.array(arrays_of(found)) == approx([np.sin(0.5), 0.5, chosen])
 
 
-def test_an_angle_that_is_wrapped_inside_a_branch_has_its_rotation():
-    @jd.discrete(state={"a": 0}, params={"fast": 1}, angles={"a": 1})
+def test_a_remainder_inside_a_branch_is_not_taken_for_the_wrapping_of_an_angle():
+    @jd.discrete(state={"a": 0}, params={"w": 0.3}, angles={"a": 1})
     def turning(s, p):
-        return lax.cond(p.fast > 0, lambda: (s.a + 1.375) % 1, lambda: (s.a + 0.25) % 1)
+        return (s.a + p.w + lax.cond(p.w > 0, lambda: 0.05 * (s.a % 1), lambda: 0.0)) % 1
 
-    result = sweep(turning, {"fast": [0, 1]}, transient=0, steps=64)
-    assert result.rotation_a.values == approx([0.25, 1.375])
+    lift = 0.0
+    for _ in range(64):
+        lift += 0.3 + 0.05 * (lift % 1)
+    assert sweep(turning, transient=0, steps=64).rotation_a == approx(lift / 64)
+
+
+def test_a_mutable_reference_is_not_known_to_be_zero():
+    inflow = jax.new_ref(jnp.zeros((), np.float32))
+
+    @jd.discrete(state={"x": 1.0}, populations="x")
+    def model(s, p, key):
+        return s.x * jax.random.uniform(key) + inflow[...].astype(float)
+
+    assert not System.of(model).traits.zero_absorbs
 
 
 def test_zero_absorbs_only_if_every_branch_keeps_it():

@@ -34,7 +34,7 @@ def evidence(kind, **fields):
 def stretching(exponent, error=1e-4, duration=1e5, **changes):
     """Tangents that grow at an even rate."""
     even = {
-        "late": exponent * duration / 2,
+        "late_growth": exponent * duration / 2,
         "at_most": abs(exponent) + 3 * error + 1 / duration,
         "still_growing": exponent > 0,
         "tolerance": 0.0,
@@ -45,7 +45,7 @@ def stretching(exponent, error=1e-4, duration=1e5, **changes):
 def motion(tangents, mismatch, growth=0.0, dimension=3, time_scale=1.0, period=0, **more):
     setting = Setting(MAP, DOUBLE, angles=0, has_multipliers=True, may_run_on=False)
     setting = setting._replace(**{x: more.pop(x) for x in Setting._fields if x in more})
-    change = evidence(WindowChange, mismatch=mismatch, growth=growth, time_scale=time_scale)
+    change = evidence(WindowChange, mismatch=mismatch, spread_growth=growth, time_scale=time_scale)
     numbers = {"dimension": dimension, "period": period, "forcing_time": 0} | more
     return Motion(setting, tangents, change, change, **{x: np.array([numbers[x]]) for x in numbers})
 
@@ -105,7 +105,7 @@ def test_the_regime_of_a_moving_orbit(case):
 
 def test_shear_is_not_growth():
     """Tangents that grow as t double in the second half, however small the error."""
-    shear = stretching(np.log(1e5) / 1e5, error=1e-9, late=np.log(2))
+    shear = stretching(np.log(1e5) / 1e5, error=1e-9, late_growth=np.log(2))
     assert shear.is_significant and tangents.is_neutral(shear)
 
 

@@ -229,3 +229,17 @@ def test_a_cycle_that_ends_exactly_where_it_began():
 
     turns = [1, 2, 4, 5, 10, 20, 25, 50]
     assert jd.sweep(spring, {"turn": turns}).period.values == approx(turns, rel=1e-5)
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_an_orbit_that_is_closing_in_on_a_line_of_rest_is_a_fixed_point(precision):
+    """It conserves x + y + z. No rate across the line is slower than k / 2, so all end near it."""
+
+    @jd.discrete(state={"x": 1.0, "y": 0.2, "z": 0.3}, params={"k": 0.01})
+    def mixing(s, p):
+        to_x, to_z = p.k * (0.7 * s.y - 0.3 * s.x**2), p.k * (0.4 * s.y - 0.9 * s.z)
+        return s.x + to_x, s.y - to_x - to_z, s.z + to_z
+
+    vary = {"k": np.linspace(0.015, 0.025, 8), "x": [1, 1.3, 2]}
+    result = sweep(mixing, vary, transient=100, steps=300, precision=precision)
+    assert (regime(result) == "fixed_point").all()

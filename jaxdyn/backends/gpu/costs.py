@@ -20,7 +20,7 @@ _T4_MULTIPROCESSORS = 40  # for a card that does not say how many it has
 _PASS_LAUNCHES = 4  # its kernel, its counter, the loop's test, and telling the graph of that
 
 _PASS_OPERATIONS = 1200  # the time to compile a pass grows as its square
-_BRIEF_STEP = 2e-6  # seconds; a round of those is 2 ms, and Python's threads take turns of 5
+_BRIEF_STEP = 2e-6  # seconds; a round of those is 2 ms, and Python switches threads every 5
 _IDLE_SHARE = 1 / 8
 _IDLE_OPERATIONS = 5e9  # that any call may waste, to be spared a compilation
 _LONG_CALL = 2**15  # steps; shorter calls are few, and may waste more

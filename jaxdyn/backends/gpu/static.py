@@ -1,4 +1,4 @@
-"""A kernel as loops of fixed length, since the host would wait on every pass of any other."""
+"""A loop of fixed length, since any other would make the host wait at each iteration."""
 
 import math
 from collections.abc import Mapping, Sequence

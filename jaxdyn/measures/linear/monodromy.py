@@ -11,7 +11,7 @@ from jaxdyn.arrays import Array, PerCell, State
 from jaxdyn.measures.linear.tangents import off_singularities
 from jaxdyn.system import System
 
-MOST_FOR_MULTIPLIERS = 40  # state variables; past this a dense Jacobian costs more than it saves
+MOST_FOR_MULTIPLIERS = 40  # numbers of the state; past this, a dense Jacobian does not pay
 SQUARINGS = 10  # in search of a power that shrinks everything; more would cost as eigenvalues do
 
 

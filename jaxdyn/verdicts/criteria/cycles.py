@@ -61,8 +61,8 @@ def repels(exponent: PerCell, error: PerCell, zero: PerCell | float) -> Mask:
 def is_closed_by_rounding(growth: PerCell, periods: PerCell, closeness: Closeness) -> Mask:
     """Return where a repelling cycle is really chaos, which rounding closes in the end.
 
-    It lasts several `periods` of any forcing, or steps, and its `growth`, in e-foldings, would
-    make nonsense of a state that was only `near`.
+    It lasts more than one step, or one of the `periods` of a forcing. And its `growth` in a period,
+    in e-foldings, stretches an offset of `near` beyond 1.
     """
     return (periods > 1) & (growth > -np.log(closeness.near))
 
@@ -83,7 +83,7 @@ def contradicts_period(tangents: Stretching, period: PerCell, duration: PerCell)
     """Return where a period was found, though the exponent of a run this long is clearly not 0."""
     is_large = abs(tangents.exponent) * duration > thresholds.CONTRADICTING
     is_strong = abs(tangents.exponent) * period > thresholds.WEAK_LOCKING
-    return (period > 0) & (is_large | is_strong & tangents.is_significant | tangents.rises)
+    return (period > 0) & (is_large | is_strong & tangents.is_significant | tangents.clearly_grows)
 
 
 def confirms_period(first: PerCell, second: PerCell, again: Stretching) -> Mask:
@@ -96,7 +96,7 @@ def confirms_period(first: PerCell, second: PerCell, again: Stretching) -> Mask:
 
 
 class Straying(NamedTuple):
-    """How an orbit's returns stray, as shares of its extent, over half as long again as its run."""
+    """How an orbit's returns stray, as shares of its extent, over half a run more."""
 
     lag: PerCell  # the fewest steps after which it is roughly back; 0 if it never is
     strays: PerCell  # the furthest that its returns at that lag go

@@ -21,7 +21,7 @@ class WindowChange(NamedTuple):
     """How an orbit moves after its run, against how it moved halfway through."""
 
     mismatch: PerCell  # the most that a mean or spread differs, over the spread; inf if none moves
-    growth: PerCell  # the logarithm of the largest ratio of spreads; -inf if none moves
+    spread_growth: PerCell  # e-foldings, of the spread that grew most; -inf if none moves
     time_scale: PerCell  # the least of spread / speed, which for an oscillation is period / 2 pi
 
 
@@ -40,12 +40,12 @@ class Motion(NamedTuple):
 
     setting: Setting
     tangents: Stretching
-    first: WindowChange  # in the shortest windows
-    last: WindowChange  # in the longest that were needed
+    shortest: WindowChange  # between the shortest windows
+    longest: WindowChange  # between the longest that were needed
     dimension: PerCell  # of the state space, less the populations that are held at zero
     forcing_time: PerCell  # a forced flow's period; otherwise 0
     # The rest is measured only where tangents are neutral. Elsewhere it is 0.
-    period: PerCell  # of a cycle that it turns out to be converging on
+    period: PerCell  # in time, of a cycle that it turns out to be converging on
     stays_still: Mask = _NO  # on that cycle, the forcing does not move it
     may_lock: Mask = _NO  # on to its forcing, for all that the run can show
     nearly_returns: Mask = _NO  # to a Poincaré section, for longer than a torus would
@@ -81,22 +81,24 @@ def suggests_chaos(motion: Motion) -> Mask:
 
     An outbreak, or any escape, stretches tangents only as much as it speeds the orbit up.
     """
-    outgrows_orbit = motion.tangents.late > thresholds.SUSTAINED + motion.first.growth
-    is_irregular = ~(motion.first.mismatch <= motion.setting.closeness.exact)
+    outgrows_orbit = (
+        motion.tangents.late_growth > thresholds.SUSTAINED + motion.shortest.spread_growth
+    )
+    is_irregular = ~(motion.shortest.mismatch <= motion.setting.closeness.exact)
     return grows(motion.tangents) & outgrows_orbit & is_irregular & _has_room_for_chaos(motion)
 
 
 def confirms_chaos(motion: Motion) -> Mask:
-    """Return where the orbit keeps moving. To stop early, it must also show no drift."""
-    keeps_moving = motion.last.growth > -thresholds.HALVING
+    """Return where some variable's spread has not halved. To stop early, none may drift either."""
+    keeps_moving = motion.longest.spread_growth > -thresholds.HALVING
     if motion.setting.may_run_on:
-        return keeps_moving & (motion.last.mismatch <= thresholds.WANDERING)
+        return keeps_moving & (motion.longest.mismatch <= thresholds.WANDERING)
     return keeps_moving
 
 
 def is_repelling_torus(motion: Motion) -> Mask:
     """Return where tangents grow, and yet the orbit is exactly regular."""
-    is_exact = motion.first.mismatch <= motion.setting.closeness.exact
+    is_exact = motion.shortest.mismatch <= motion.setting.closeness.exact
     is_possible = _has_room_for_tori(motion) & motion.setting.traits.is_recurrent
     return grows(motion.tangents) & is_exact & is_possible
 
@@ -112,8 +114,8 @@ def suggests_long_cycle(motion: Motion) -> Mask:
 
 def confirms_long_cycle(motion: Motion) -> Mask:
     """Return where the orbit is steady, or has forgotten its start."""
-    has_forgotten = motion.tangents.late < -thresholds.FORGOTTEN
-    return (motion.last.mismatch <= thresholds.STEADY) | has_forgotten
+    has_forgotten = motion.tangents.late_growth < -thresholds.FORGOTTEN
+    return (motion.longest.mismatch <= thresholds.STEADY) | has_forgotten
 
 
 def is_long_cycle(motion: Motion) -> Mask:
@@ -124,7 +126,9 @@ def is_long_cycle(motion: Motion) -> Mask:
 def is_dying_away(motion: Motion) -> Mask:
     """Return where a flow, too large for Newton's method, slows down along with its tangents."""
     applies = motion.setting.traits.has_limit_cycles and not motion.setting.has_multipliers
-    slows_down = motion.first.growth <= thresholds.KEEPING_PACE * motion.tangents.late
+    slows_down = (
+        motion.shortest.spread_growth <= thresholds.KEEPING_PACE * motion.tangents.late_growth
+    )
     return shrinks(motion.tangents) & slows_down & applies
 
 
@@ -151,15 +155,15 @@ def confirms_regularity(motion: Motion) -> Mask:
 
     At the end of the run it is also enough for them to be steady, if the exponent is negligible.
     """
-    tangents, last, converging = motion.tangents, motion.last, may_be_converging(motion)
+    tangents, change, converging = motion.tangents, motion.longest, may_be_converging(motion)
     allowed = np.where(converging, thresholds.THIN, thresholds.REGULAR)
-    is_tight = last.mismatch <= np.maximum(allowed, motion.setting.closeness.settled)
+    is_tight = change.mismatch <= np.maximum(allowed, motion.setting.closeness.settled)
     if motion.setting.may_run_on:
         return is_tight & ~motion.nearly_returns
     # A forced flow's swings within a period would hide a slow locking.
-    time_scale = np.maximum(last.time_scale, motion.forcing_time)
+    time_scale = np.maximum(change.time_scale, motion.forcing_time)
     is_negligible = tangents.is_tolerated | (tangents.at_most * time_scale <= thresholds.NEGLIGIBLE)
-    return is_tight | (last.mismatch <= thresholds.STEADY) & is_negligible & ~converging
+    return is_tight | (change.mismatch <= thresholds.STEADY) & is_negligible & ~converging
 
 
 def is_regular(motion: Motion) -> Mask:
@@ -173,7 +177,7 @@ def is_torus(motion: Motion) -> Mask:
 
 def dwindles(motion: Motion) -> Mask:
     """Return where every variable's spread is shrinking."""
-    return motion.last.growth < -thresholds.DWINDLING
+    return motion.longest.spread_growth < -thresholds.DWINDLING
 
 
 def _has_room_for_chaos(motion: Motion) -> Mask:

@@ -14,7 +14,7 @@ class Stretching(NamedTuple):
     exponent: PerCell  # the largest Lyapunov exponent; NaN if there is none
     error: PerCell  # its standard error
     at_most: PerCell  # how far from 0 it might be
-    late: PerCell  # e-foldings in the second half of the run
+    late_growth: PerCell  # e-foldings in the second half of the run
     still_growing: Mask  # in the last segment
     tolerance: PerCell  # within which the user counts an exponent as 0; 0 if none was chosen
 
@@ -27,24 +27,24 @@ class Stretching(NamedTuple):
         return (abs(self.exponent) <= self.tolerance) & (self.tolerance > 0)
 
     @property
-    def rises(self) -> Mask:
+    def clearly_grows(self) -> Mask:
         """Whether the growth is both significant and sustained."""
-        return self.is_significant & (self.exponent > 0) & (self.late > SUSTAINED)
+        return self.is_significant & (self.exponent > 0) & (self.late_growth > SUSTAINED)
 
     @property
-    def falls(self) -> Mask:
+    def clearly_shrinks(self) -> Mask:
         """Whether the decay is both significant and sustained."""
-        return self.is_significant & (self.exponent < 0) & (self.late < -SUSTAINED)
+        return self.is_significant & (self.exponent < 0) & (self.late_growth < -SUSTAINED)
 
 
 def grows(tangents: Stretching) -> Mask:
-    """Return where tangents rise, by more than any tolerance."""
-    return tangents.rises & ~tangents.is_tolerated
+    """Return where tangents clearly grow, and no tolerance excuses that."""
+    return tangents.clearly_grows & ~tangents.is_tolerated
 
 
 def shrinks(tangents: Stretching) -> Mask:
-    """Return where tangents fall, by more than any tolerance."""
-    return tangents.falls & ~tangents.is_tolerated
+    """Return where tangents clearly shrink, and no tolerance excuses that."""
+    return tangents.clearly_shrinks & ~tangents.is_tolerated
 
 
 def is_neutral(tangents: Stretching) -> Mask:
@@ -53,7 +53,7 @@ def is_neutral(tangents: Stretching) -> Mask:
 
 def may_be_stopping(tangents: Stretching) -> Mask:
     """Return where tangents shrink enough for it to be worth looking for rest ahead."""
-    return tangents.is_significant & (tangents.exponent < 0) & (tangents.late < -HALVING)
+    return tangents.is_significant & (tangents.exponent < 0) & (tangents.late_growth < -HALVING)
 
 
 def is_unambiguous(tangents: Stretching) -> Mask:
@@ -62,5 +62,7 @@ def is_unambiguous(tangents: Stretching) -> Mask:
     That rules out a weak attraction, and growth that the tolerance may yet excuse.
     """
     clears_tolerance = tangents.exponent - SIGMAS * tangents.error > tangents.tolerance
-    is_attracted = tangents.is_significant & (tangents.late < -RIGID_ROTATION)
-    return np.where(tangents.rises, clears_tolerance, ~is_attracted & ~np.isnan(tangents.exponent))
+    is_attracted = tangents.is_significant & (tangents.late_growth < -RIGID_ROTATION)
+    return np.where(
+        tangents.clearly_grows, clears_tolerance, ~is_attracted & ~np.isnan(tangents.exponent)
+    )

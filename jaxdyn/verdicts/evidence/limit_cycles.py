@@ -14,7 +14,7 @@ from jaxdyn.verdicts.evidence.scales import reach, resolution
 from jaxdyn.verdicts.evidence.sections import Returns, Section, WatchSection
 from jaxdyn.verdicts.thresholds import BLURRED, ENOUGH_RETURNS, MANY_RETURNS, ROUGHLY
 
-_STEPS_AT_A_TIME = 2048
+_STEPS_AT_A_TIME, _FEWEST_TIMES = 2048, 4
 
 
 class Periods(NamedTuple):
@@ -29,7 +29,7 @@ def flow_periods(ensemble: Ensemble, most_crossings: PerCell | float = np.inf) -
     """Return each orbit's period, in time; 0 where there is none.
 
     An orbit that alternates as it converges comes back closer after two periods than after one. So
-    if fewer crossings bring it roughly back, the longer period must be a hundred times more exact.
+    if fewer crossings bring it roughly back, the longer period must return to within `near`.
     """
     closeness, most = ensemble.closeness, np.broadcast_to(most_crossings, len(ensemble))
     found = _periods(ensemble, closeness.section, most)
@@ -69,8 +69,8 @@ def _periods(
 ) -> Periods:
     """Return the mean time between returns to a Poincaré section through the state.
 
-    Each must come after the same number of crossings: at `most` so many, and `max_period`. An orbit
-    is followed until it misses a return, or has made `enough`.
+    Each must come after the same number of crossings: no more than `most` or `max_period`. An
+    orbit is followed until it misses a return, or has made `enough`.
     """
     experiment, runner, (_, params, state, _) = ensemble.experiment, ensemble.runner, ensemble.cells
     zeros, loop = np.zeros(len(ensemble)), WatchSection(ensemble.system)
@@ -86,7 +86,7 @@ def _periods(
 
     is_strict = experiment.is_interim and tolerance < ROUGHLY
     index, most = np.arange(len(zeros)), zeros + np.minimum(most, experiment.options.max_period)
-    for _ in range(max(experiment.lookahead // _STEPS_AT_A_TIME, 4)):
+    for _ in range(max(experiment.lookahead // _STEPS_AT_A_TIME, _FEWEST_TIMES)):
         seen = runner.run(loop, seen, section, _STEPS_AT_A_TIME)
         extent, floor = trees.stacked(seen.extent), trees.stacked(section.floor)
         on_time = ~seen.missed & (np.maximum(seen.crossings, seen.per_return) <= most)

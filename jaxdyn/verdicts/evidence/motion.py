@@ -44,7 +44,7 @@ def motion_of(ensemble: Ensemble) -> Motion:
     for length in longer:
         if (waiting := criteria.needs_longer_windows(motion)).any():
             trees.put(windows, waiting, compared_windows(ensemble[waiting], length))
-            motion = motion._replace(last=windows.change)
+            motion = motion._replace(longest=windows.change)
 
     # A cycle is as regular as a torus.
     if (converged := criteria.is_regular(motion) & motion.nearly_returns).any():
@@ -66,8 +66,8 @@ def _first_evidence(ensemble: Ensemble, change: WindowChange) -> Motion:
             traits, ensemble.closeness, angles, ensemble.has_multipliers, experiment.is_interim
         ),
         stretching_of(ensemble),
-        first=change,
-        last=change,
+        shortest=change,
+        longest=change,
         dimension=experiment.living_dimension(ensemble.cells),
         forcing_time=swings * period_steps(params, count) * step_time(params),
         period=np.zeros(count),

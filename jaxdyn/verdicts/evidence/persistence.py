@@ -31,7 +31,7 @@ def stays_still(ensemble: Ensemble) -> Mask:
 
 
 def straying_of(ensemble: Ensemble) -> Straying:
-    """Return how a forced flow's returns stray, over half as long again as its run.
+    """Return how a forced flow's returns stray, over half a run more.
 
     One lag is the shortest that comes back roughly, and often enough to prove a cycle. The other
     comes back closely; it may be too long to prove one, and yet rule out a torus.

@@ -30,7 +30,7 @@ def stretching_of(ensemble: Ensemble) -> Stretching:
         exponent=exponent,
         error=error,
         at_most=np.where(abs(total) < np.log(steps), np.minimum(at_most, by_second_half), at_most),
-        late=late,
+        late_growth=late,
         still_growing=len(segments) * growth.last_segment > STILL_GROWING * total,
         tolerance=np.full(len(exponent), float(experiment.exponents.tolerance)),
     )
@@ -45,9 +45,9 @@ def measured_again(ensemble: Ensemble) -> Ensemble:
     return replace(ensemble, cells=advanced(second, ensemble.runner, cells, whole))
 
 
-def with_exponents_of(later: Ensemble, ensemble: Ensemble, which: PerCell) -> Ensemble:
-    """Return `ensemble`, with the cells at `which` taking the tangents' totals of `later`."""
+def with_exponents_of(rerun: Ensemble, ensemble: Ensemble, which: PerCell) -> Ensemble:
+    """Return `ensemble`, with the cells at `which` taking the tangents' totals of `rerun`."""
     exponents, cells = ensemble.experiment.exponents, ensemble.cells
     growth = trees.take(exponents.totals_of(cells), np.arange(len(ensemble)))  # a copy
-    trees.put(growth._replace(of_cycle=None), which, exponents.totals_of(later.cells))
+    trees.put(growth._replace(of_cycle=None), which, exponents.totals_of(rerun.cells))
     return replace(ensemble, cells=cells._replace(totals=cells.totals | {exponents.name: growth}))

@@ -16,10 +16,10 @@ from jaxdyn.backends import trees
 from jaxdyn.backends.loop import Loop
 from jaxdyn.dynamics.clock import later, step_time
 from jaxdyn.measures.experiment import Experiment
+from jaxdyn.verdicts import thresholds
 from jaxdyn.verdicts.criteria.motion import WindowChange
 from jaxdyn.verdicts.evidence.ensemble import Ensemble
 from jaxdyn.verdicts.evidence.scales import resolution, with_scales
-from jaxdyn.verdicts.thresholds import FIRST_WINDOW
 
 _LONGEST_SUM = {"float64": 2**16, "float32": 2**12}  # steps, so that sums keep their digits
 
@@ -34,14 +34,13 @@ class WindowPair(NamedTuple):
 
 
 def window_lengths(experiment: Experiment) -> list[int]:
-    """Return the lengths to try: up to half the run, so that together they cost about what it did.
-
-    A run that could go on stops at an eighth, since its next stage is the cheaper way to wait.
-    """
-    longest = experiment.lookahead // (8 if experiment.is_interim else 2)
-    lengths = [int(np.clip(experiment.options.steps // 16, 8, FIRST_WINDOW))]
-    while 8 * lengths[-1] <= longest:
-        lengths.append(4 * lengths[-1])
+    """Return the lengths of window to try, shortest first."""
+    share = thresholds.INTERIM_WINDOW if experiment.is_interim else thresholds.LONGEST_WINDOW
+    longest = int(share * experiment.lookahead)
+    first = thresholds.SHORT_RUN_WINDOW * experiment.options.steps
+    lengths = [int(np.clip(first, thresholds.SHORTEST_WINDOW, thresholds.FIRST_WINDOW))]
+    while 2 * (length := thresholds.WINDOW_GROWTH * lengths[-1]) <= longest:
+        lengths.append(length)
     return sorted({*lengths, max(lengths[-1], longest)})
 
 
@@ -66,7 +65,7 @@ def compared_windows(ensemble: Ensemble, length: int) -> WindowPair:
     steps_to_cross = np.where(moves, late.spread / late.pace, np.inf).min(0)
     change = WindowChange(
         mismatch=np.where(moves.any(0), mismatch, np.inf),
-        growth=np.log(ratio),
+        spread_growth=np.log(ratio),
         time_scale=steps_to_cross * step_time(cells.params),
     )
     params = later(at_halfway, max(length, since) + length)
@@ -84,7 +83,9 @@ def with_swings(ensemble: Ensemble) -> Ensemble:
 
     A cycle can end where it began, and so seem not to have travelled.
     """
-    spread = _moments(ensemble, ensemble.cells.state, ensemble.cells.params, FIRST_WINDOW).spread
+    spread = _moments(
+        ensemble, ensemble.cells.state, ensemble.cells.params, thresholds.FIRST_WINDOW
+    ).spread
     swing = ensemble.system.unflatten(2 * np.nan_to_num(spread, posinf=0))
     travel = tuple(map(np.maximum, ensemble.scales.travel, swing))
     return replace(ensemble, scales=ensemble.scales._replace(travel=travel))
