@@ -139,19 +139,14 @@ mine = jd.discrete(state={"x": lambda p: p.k * HALF}, params={"k": 2})(lambda s,
 """)
     script = """
 import jax, jaxdyn as jd
-from jaxdyn.engine import grid
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_default_device", jax.devices()[1])
-compiled = grid._compiled_starts
-def spy(system):
-    def starts(*arguments):
-        print((state := compiled(system)(*arguments))[0].device.id)
-        return state
-    return starts
-grid._compiled_starts = spy
+fetch, starts = jax.device_get, []
+jax.device_get = lambda state: starts.append(state[0].device.id) or fetch(state)
 model = jd.models.get("mine.py")
 print(model.function.__globals__["HALF"].device.id)
 assert jd.orbit(model, steps=1, device="cpu").x.values.tolist() == [1, 1.5]
+assert set(starts) == {0}
 """
     done = python(script, cwd=tmp_path)
     assert done.returncode == 0 and set(done.stdout.split()) == {"0"}, done.stderr
