@@ -13,7 +13,6 @@ from jaxdyn.continuation.newton import Damping, Evaluation, newton_step
 
 _MOST_STEPS = 80
 _CORRECTIONS = 4  # Newton steps, from a prediction that is already close
-_UNDAMPED = Damping(least=1e-15)
 
 
 class Problem(Protocol):
@@ -100,7 +99,7 @@ def _corrected(problem: Problem, last: Arc, guess: np.ndarray, step: np.ndarray)
     for _ in range(_CORRECTIONS):
         at = problem.evaluate(place, unit)
         square = _bordered(at, last.tangent / unit, guess)
-        change = newton_step(square, unit, 0, _UNDAMPED)
+        change = newton_step(square, unit, 0, Damping())
         place = place + change * unit
     tangent = _tangent(square, unit)
     tangent /= np.linalg.norm(tangent, axis=0)
@@ -125,4 +124,4 @@ def _tangent(bordered: Evaluation, unit: np.ndarray) -> np.ndarray:
     """Return the direction along which only the last equation changes, and rises by 1."""
     rise = np.zeros(bordered.residual.shape)
     rise[-1] = 1
-    return newton_step(bordered._replace(residual=-rise), unit, 0, _UNDAMPED)
+    return newton_step(bordered._replace(residual=-rise), unit, 0, Damping())

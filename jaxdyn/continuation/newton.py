@@ -30,7 +30,7 @@ class Damping(NamedTuple):
     With any at all, the step is defined where the Jacobian is singular, as on a line of roots.
     """
 
-    least: float  # directions that are flatter than this are left alone
+    least: float = 0  # directions that are flatter than this are left alone
     per_residual: float = 0  # it fades near a simple root, so convergence stays quadratic
     longest_step: float = np.inf
 
@@ -49,7 +49,7 @@ def newton_step(at: Evaluation, unit: Array, least_slope: Any, damping: Damping)
     weight = 1 / xp.maximum(size, least_slope)
     matrix, target = weight[:, None] * matrix, weight * at.residual
     fading = damping.per_residual * xp.max(xp.abs(target), axis=0)
-    solve = _solved_by_svd if xp is np else _solved_by_gram_schmidt
+    solve = _solved_by_lapack if xp is np else _solved_by_gram_schmidt
     step = solve(matrix, target, damping.least, fading)
     length = xp.max(xp.abs(step), axis=0)
     return -xp.where(xp.isfinite(length), step / xp.maximum(length / damping.longest_step, 1), 0)
@@ -78,13 +78,15 @@ class Newton(Loop[Evaluation, Scaling]):
         return Evaluation(point, residual, jacobian)
 
 
-def _solved_by_svd(matrix: Any, target: Any, least: float, damping: Any) -> Any:
+def _solved_by_lapack(matrix: Any, target: Any, least: float, damping: Any) -> Any:
     """Return the x that minimises |matrix x - target|^2 + |damping x|^2, on the host.
 
     It has no part along directions that are flatter than `least`, where it would follow noise.
     """
-    is_finite = np.isfinite(matrix).all((0, 1))
-    left, slopes, right = np.linalg.svd(np.moveaxis(np.where(is_finite, matrix, 0), -1, 0))
+    matrices = np.moveaxis(np.where(np.isfinite(matrix).all((0, 1)), matrix, 0), -1, 0)
+    if not (least or damping.any()) and np.linalg.slogdet(matrices)[0].all():  # much quicker
+        return np.linalg.solve(matrices, target.T[..., None])[..., 0].T
+    left, slopes, right = np.linalg.svd(matrices)
     kept = np.where(slopes > least * slopes[:, :1], slopes, np.inf)
     gains = 1 / (kept + damping[:, None] ** 2 / kept)
     return np.einsum("cki,ck->ic", right, gains * np.einsum("cjk,jc->ck", left, target))

@@ -13,8 +13,6 @@ from jaxdyn.arrays import over_cells
 from jaxdyn.continuation.arclength import between, followed, turns_back
 from jaxdyn.continuation.newton import FROM_AFAR, Damping, Evaluation, newton_step
 
-EXACT = Damping(least=1e-13)
-
 
 def random_problems(size, cells=20):
     random = np.random.default_rng(size)
@@ -24,10 +22,11 @@ def random_problems(size, cells=20):
     return Evaluation(0 * unit, rows[:, 0] * random.normal(size=(size, cells)), jacobian), unit
 
 
+@pytest.mark.parametrize("least", [0, 1e-13])
 @pytest.mark.parametrize("size", [1, 3, 9])
-def test_a_step_solves_the_linear_equations_in_any_units(size):
+def test_a_step_solves_the_linear_equations_in_any_units(size, least):
     at, unit = random_problems(size)
-    change = (at.jacobian * (unit * newton_step(at, unit, 0, EXACT))).sum(1)
+    change = (at.jacobian * (unit * newton_step(at, unit, 0, Damping(least)))).sum(1)
     assert change == approx(-at.residual, rel=1e-8, abs=0)
 
 
