@@ -19,7 +19,7 @@ from jaxdyn.tracing.switches import SwitchedRule, Switches
 
 
 class Flow(Dynamics):
-    """Time is continuous, and each cell's clock holds its step."""
+    """A system in continuous time. Each cell's clock holds its step."""
 
     spectrum = RATES
     time_unit = "time"

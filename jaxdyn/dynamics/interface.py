@@ -172,6 +172,7 @@ class Dynamics(ABC):
         return self.traces.by_precision[jax.numpy.result_type(state[0]).name]
 
     def _with_drivers_given(self, state: State) -> State:
+        """Return the state, with no tangent passing through the `drivers`."""
         given = [list(self.model.state).index(name) for name in self.drivers]
         return tuple(jax.lax.stop_gradient(x) if i in given else x for i, x in enumerate(state))
 

@@ -17,7 +17,7 @@ from jaxdyn.tracing.lifts import Lift, lifts_of, without_wrapping
 
 
 class Map(Dynamics):
-    """Time is a count of steps."""
+    """A system in discrete time, which is a count of steps."""
 
     spectrum = MULTIPLIERS
     time_unit = "step"

@@ -26,12 +26,12 @@ WANDERING = 0.5  # for chaos to stop early; more, and a population may be on its
 STEADY = 0.02  # there is no drift and no decay. It also bounds a run's change of volume
 REGULAR = 1e-6  # chaos does not come this close
 THIN = 1e-8  # nor does a cycle that is still converging, whose offset shows only as its square
-DWINDLING = 0.1  # e-foldings by which the spread falls; a decay like 1 / sqrt(t) shows 0.15
+DWINDLING = 0.1  # e-foldings that the spread falls; a decay like 1 / sqrt(t) shows 0.15 or more
 
 # Cycles that last whole steps.
 
 HEADING_FOR_ZERO = 1e-3  # of its present size, left of a variable once it is on the cycle
-ROUNDINGS_A_STEP = 4  # errors of `Closeness.noise` that a step can add up
+NOISE_MARGIN = 4  # times `noise`, allowed for each step of a period, as that is only typical
 
 # Returns to a Poincaré section, or to the same phase of a forcing.
 
@@ -51,7 +51,7 @@ WEAK_LOCKING = 0.01  # e-foldings a period, by which a fixed step can itself loc
 # Newton's method, from a cell's last state towards rest.
 
 CONTRACTION = 0.2  # from one step to the next, where the rule is nearly linear
-NEARBY = 0.05  # of each variable's reach
+NEARBY = 0.05  # of each variable's reach; a root further off may not be the orbit's own
 SLACK = 4  # last steps; at a root of multiplicity m, it is m steps further on
 
 # Factors by which a threshold of `Closeness` is loosened or tightened.
@@ -62,7 +62,7 @@ BLURRED = 10  # times `section`, where a switch or a coarse step misplaces the c
 FLAT = 1 / 10  # of `settled`, a slope that Newton's method takes for 0, as on a line of rest
 APPROACHED = 10  # times `neutral`, at a root that Newton's method has only approached
 
-# How far to look. More would cost time, and could only decide more cells.
+# How far to look. These weigh time against cells that are left undecided.
 
 EARLY_LAGS = 1 / 8  # of the steps so far: the longest forced cycle sought before the run's end
 NEWTON_STEPS = 48  # at a multiple root, each gains only a fixed share
@@ -83,7 +83,7 @@ class Closeness(NamedTuple):
     near: float  # worth testing as a cycle. Also the least multiplier resolved, beside the largest
     settled: float  # close enough to an attracting cycle to stop early
     rounding: float  # cannot be told from an exact repeat
-    noise: float  # the rounding error of one operation
+    noise: float  # the rounding error of one step
     neutral: float  # a log multiplier this small cannot be told from 0
     section: float  # a flow's return, as a share of the orbit's extent
     exact: float  # a mismatch of windows so small that it overrules tangents that grow

@@ -81,11 +81,10 @@ def suggests_chaos(motion: Motion) -> Mask:
 
     An outbreak, or any escape, stretches tangents only as much as it speeds the orbit up.
     """
-    outgrows_orbit = (
-        motion.tangents.late_growth > thresholds.SUSTAINED + motion.shortest.spread_growth
-    )
-    is_irregular = ~(motion.shortest.mismatch <= motion.setting.closeness.exact)
-    return grows(motion.tangents) & outgrows_orbit & is_irregular & _has_room_for_chaos(motion)
+    tangents, change = motion.tangents, motion.shortest
+    outgrows_orbit = tangents.late_growth > thresholds.SUSTAINED + change.spread_growth
+    is_irregular = ~(change.mismatch <= motion.setting.closeness.exact)
+    return grows(tangents) & outgrows_orbit & is_irregular & _has_room_for_chaos(motion)
 
 
 def confirms_chaos(motion: Motion) -> Mask:
@@ -126,10 +125,8 @@ def is_long_cycle(motion: Motion) -> Mask:
 def is_dying_away(motion: Motion) -> Mask:
     """Return where a flow, too large for Newton's method, slows down along with its tangents."""
     applies = motion.setting.traits.has_limit_cycles and not motion.setting.has_multipliers
-    slows_down = (
-        motion.shortest.spread_growth <= thresholds.KEEPING_PACE * motion.tangents.late_growth
-    )
-    return shrinks(motion.tangents) & slows_down & applies
+    least_fall = thresholds.KEEPING_PACE * motion.tangents.late_growth
+    return shrinks(motion.tangents) & (motion.shortest.spread_growth <= least_fall) & applies
 
 
 # Tangents that do neither.

@@ -10,7 +10,7 @@ from jaxdyn.measures.linear.monodromy import Monodromy
 from jaxdyn.measures.measure import Cells
 from jaxdyn.verdicts.criteria.cycles import Approach
 from jaxdyn.verdicts.evidence.ensemble import Ensemble
-from jaxdyn.verdicts.thresholds import ROUNDINGS_A_STEP, SIGMAS
+from jaxdyn.verdicts.thresholds import NOISE_MARGIN, SIGMAS
 
 _LARGEST_LOG_SCALE = 600  # beyond this, the monodromy matrix overflows
 
@@ -28,7 +28,7 @@ def approach_to(
         exponents = np.full((exponent_rows(experiment), len(period)), np.nan)
     else:
         logs = _logs(ensemble, monodromy, period)
-        errors = closeness.noise * ROUNDINGS_A_STEP * period * terms
+        errors = closeness.noise * NOISE_MARGIN * period * terms
         offset, noise = _offsets(monodromy, gap, errors, attracts=logs[0] < -closeness.neutral)
         log_multiplier = logs[0]
         exponents = logs[: exponent_rows(experiment)] / (period * step_time(cells.params))
